@@ -1,0 +1,89 @@
+//! What can go wrong, by who can put it right.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use aegis_link::{HostError, LinkError};
+use aegis_protocol::ids::AgentId;
+use aegis_protocol::settings::SettingsError;
+use aegis_protocol::signaling::Failure;
+use aegis_protocol::text::one_line;
+
+/// Every message is safe to print: text from the host or the agent is escaped.
+#[derive(Debug, Clone, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// A setting, a file or the project on this machine.
+    #[error("{0}")]
+    Local(String),
+    #[error("{0}{advice}", advice = advice(.0))]
+    Host(#[from] HostError),
+    #[error(
+        "the host offers agent {offered}, which is not one you have used there. Either the agent is new or \
+         its key has changed, or someone is standing between you and it.\n\
+         Ask its owner what `aegis-agent id` prints. If that is this id, run: aegis trust {offered}\n\
+         Your pinned agents are in {}", file.display()
+    )]
+    UnknownAgent { offered: AgentId, file: PathBuf },
+    #[error(
+        "the answer did not come from agent {agent}: {cause}. Nothing was sent; someone may be standing between you and it"
+    )]
+    Impostor { agent: AgentId, cause: &'static str },
+    #[error("no route to the agent: {}", no_route_advice(*has_relay))]
+    NoRoute { has_relay: bool },
+    /// The agent refused, gave up or went away.
+    #[error("{}", one_line(&.0.message))]
+    Agent(Failure),
+    #[error(transparent)]
+    Link(#[from] LinkError),
+    #[error("cancelled")]
+    Cancelled,
+}
+
+impl Error {
+    /// A stable name for scripts: the host's or the agent's own code where there is one.
+    pub fn code(&self) -> &str {
+        match self {
+            Self::Local(_) | Self::Host(HostError::Configuration(_)) => "local",
+            Self::Host(error) => error.code().unwrap_or("host_unreachable"),
+            Self::UnknownAgent { .. } => "unknown_agent",
+            Self::Impostor { .. } => "impostor",
+            Self::NoRoute { .. } => "no_route",
+            Self::Agent(failure) => &failure.code,
+            Self::Link(_) => "connection_lost",
+            Self::Cancelled => "cancelled",
+        }
+    }
+
+    /// For `map_err`: an I/O error about `path`.
+    pub(crate) fn at(path: &(impl AsRef<Path> + ?Sized)) -> impl Fn(io::Error) -> Self {
+        move |error| Self::Local(one_line(&format!("{}: {error}", path.as_ref().display())))
+    }
+}
+
+impl From<SettingsError> for Error {
+    fn from(error: SettingsError) -> Self {
+        Self::Local(error.to_string())
+    }
+}
+
+fn advice(error: &HostError) -> String {
+    let HostError::Refused(problem) = error else { return String::new() };
+    let mut advice = match (problem.retry_after_secs, problem.status) {
+        (Some(secs), 429) => format!("; retry in {secs} s"),
+        (_, 401) => "; check the secret or key in MCP_AUTH_SECRET, or run `aegis login`".into(),
+        _ => String::new(),
+    };
+    advice.extend(problem.decision_id.iter().map(|id| format!(" (decision {})", one_line(id))));
+    advice
+}
+
+fn no_route_advice(has_relay: bool) -> &'static str {
+    if has_relay {
+        "it answered, but neither a direct path nor the relay worked. Check that both machines can send UDP \
+         to the TURN server, and that its secret is the one the host's ice policy uses"
+    } else {
+        "it answered, but no UDP packet got through. Check firewalls and AEGIS_BIND on both machines, or have \
+         the operator add a TURN server to the host's ice policy"
+    }
+}

@@ -1,0 +1,161 @@
+//! Which addresses WebRTC uses here, and which of the peer's it will talk to.
+
+use std::net::{IpAddr, Ipv4Addr, SocketAddr, UdpSocket};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use aegis_protocol::settings::Variables;
+use aegis_protocol::signaling::MAX_CANDIDATE_LEN;
+use serde::Deserialize;
+
+use crate::{Host, LinkError};
+
+/// The most local addresses that one connection binds.
+const MAX_ADDRESSES: usize = 12;
+
+/// This machine's side of the network.
+#[derive(Debug, Clone, Default)]
+pub struct Network {
+    /// The one address to use. Without it, every interface but loopback is used.
+    pub bind: Option<IpAddr>,
+    /// Use loopback as well, because the peer may be on this machine.
+    pub loopback: bool,
+    /// Each connection takes one port of this range, rather than one that the system picks.
+    pub ports: Option<PortRange>,
+    /// An address whose UDP ports are forwarded to this machine unchanged.
+    pub public_address: Option<IpAddr>,
+    /// Resolve the `.local` names behind which browsers hide their addresses.
+    pub mdns: bool,
+}
+
+/// UDP ports, written `50000-50100`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Deserialize)]
+#[serde(try_from = "String")]
+pub struct PortRange {
+    first: u16,
+    last: u16,
+}
+
+impl Network {
+    /// The address in `AEGIS_BIND`, or else every interface, and loopback too if `host` is there.
+    pub fn from_variables(variables: &Variables, host: &Host) -> Result<Self, LinkError> {
+        let bind = variables.get("AEGIS_BIND").map(str::parse).transpose();
+        let bind =
+            bind.map_err(|_| LinkError::Setup("AEGIS_BIND must be an IP address, with no port".into()))?;
+        Ok(Self { bind, loopback: host.is_loopback(), ..Self::default() })
+    }
+
+    pub(crate) fn is_loopback_only(&self) -> bool {
+        self.bind.is_some_and(|address| address.is_loopback())
+    }
+
+    pub(crate) fn local_addresses(&self) -> Result<Vec<SocketAddr>, LinkError> {
+        let addresses = match self.bind.filter(|address| !address.is_unspecified()) {
+            Some(address) => vec![address],
+            None => self.interfaces(),
+        };
+        let Some(&first) = addresses.first() else {
+            return Err(LinkError::Setup("this machine has no usable network address".into()));
+        };
+        UdpSocket::bind((first, 0))
+            .map_err(|error| LinkError::Setup(format!("cannot use {first}: {error}")))?;
+        let port = self.ports.map_or(Ok(0), |range| range.free_port(first))?;
+        Ok(addresses.into_iter().map(|address| SocketAddr::new(address, port)).collect())
+    }
+
+    /// Whether to send checks to a peer's candidate.
+    ///
+    /// The library would dial a TCP candidate wherever it points, and only a peer on this machine
+    /// has any business with loopback.
+    pub(crate) fn accepts(&self, candidate: &str) -> bool {
+        let fields: Vec<_> = candidate.split_ascii_whitespace().take(6).collect();
+        let [_, _, transport, _, address, _] = fields[..] else { return false };
+        let reachable = match address.parse::<IpAddr>().map(|address| address.to_canonical()) {
+            Ok(address) if address.is_loopback() => self.loopback || self.is_loopback_only(),
+            Ok(address) => !self.is_loopback_only() && is_unicast(address),
+            Err(_) => self.mdns && !self.is_loopback_only() && address.ends_with(".local"),
+        };
+        reachable && transport.eq_ignore_ascii_case("udp") && candidate.len() <= MAX_CANDIDATE_LEN
+    }
+
+    /// The candidate by which the host candidate at `address` is reached from outside.
+    pub(crate) fn public_candidate(&self, address: &str, port: u16) -> Option<String> {
+        const SERVER_REFLEXIVE_PRIORITY: u32 = 1_694_498_815;
+        let (public, local) = (self.public_address?, address.parse::<IpAddr>().ok()?);
+        (public != local && public.is_ipv4() == local.is_ipv4() && public.is_loopback() == local.is_loopback()).then(|| {
+            format!("candidate:public 1 udp {SERVER_REFLEXIVE_PRIORITY} {public} {port} typ srflx raddr {local} rport {port}")
+        })
+    }
+
+    fn interfaces(&self) -> Vec<IpAddr> {
+        let interfaces = rtc::shared::ifaces::ifaces().unwrap_or_default();
+        let mut addresses: Vec<_> = (interfaces.iter().filter_map(|interface| Some(interface.addr?.ip())))
+            .filter(|address| !address.is_loopback() && is_unicast(*address))
+            .collect();
+        addresses.sort_by_key(IpAddr::is_ipv6);
+        addresses.dedup();
+        addresses.truncate(MAX_ADDRESSES);
+        addresses.extend(self.loopback.then_some(IpAddr::from(Ipv4Addr::LOCALHOST)));
+        addresses
+    }
+}
+
+impl PortRange {
+    fn free_port(self, address: IpAddr) -> Result<u16, LinkError> {
+        // Taking turns keeps two connections that start together from finding the same port free.
+        static TURN: AtomicU32 = AtomicU32::new(0);
+        let count = u32::from(self.last - self.first) + 1;
+        let mut ports =
+            (0..count).map(|_| self.first + (TURN.fetch_add(1, Ordering::Relaxed) % count) as u16);
+        ports.find(|port| UdpSocket::bind((address, *port)).is_ok()).ok_or_else(|| {
+            LinkError::Setup(format!("every UDP port from {} to {} is in use", self.first, self.last))
+        })
+    }
+}
+
+impl TryFrom<String> for PortRange {
+    type Error = &'static str;
+
+    fn try_from(text: String) -> Result<Self, Self::Error> {
+        let (first, last) = text.split_once('-').unwrap_or((&text, &text));
+        match (first.trim().parse(), last.trim().parse()) {
+            (Ok(first @ 1..), Ok(last)) if first <= last => Ok(Self { first, last }),
+            _ => Err("expected a range of ports such as \"50000-50100\""),
+        }
+    }
+}
+
+fn is_unicast(address: IpAddr) -> bool {
+    let special = match address {
+        IpAddr::V4(address) => address.is_link_local() || address.is_broadcast(),
+        IpAddr::V6(address) => address.is_unicast_link_local(),
+    };
+    !special && !address.is_unspecified() && !address.is_multicast()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn candidate(transport: &str, address: &str) -> String {
+        format!("candidate:1 1 {transport} 2130706431 {address} 50000 typ host")
+    }
+
+    #[test]
+    fn only_unicast_udp_candidates_are_tried() {
+        let network = Network::default();
+        assert!(network.accepts(&candidate("UDP", "192.0.2.7")));
+        assert!(!network.accepts(&candidate("tcp", "192.0.2.7")));
+        for address in ["127.0.0.1", "::ffff:127.0.0.1", "0.0.0.0", "224.0.0.1", "169.254.0.9", "example.com"]
+        {
+            assert!(!network.accepts(&candidate("udp", address)), "{address}");
+        }
+    }
+
+    #[test]
+    fn a_loopback_bind_keeps_all_traffic_on_loopback() {
+        let network = Network { bind: Some(Ipv4Addr::LOCALHOST.into()), mdns: true, ..Network::default() };
+        assert!(network.accepts(&candidate("udp", "127.0.0.1")));
+        assert!(!network.accepts(&candidate("udp", "192.0.2.7")));
+        assert!(!network.accepts(&candidate("udp", "abc.local")));
+    }
+}

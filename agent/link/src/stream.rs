@@ -1,0 +1,111 @@
+//! Streams of any length over a pipe.
+
+use aegis_protocol::frame::{Frame, Packer};
+use aegis_protocol::tree::MAX_LISTING_LEN;
+use bytes::{Bytes, BytesMut};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use crate::{LinkError, Pipe};
+
+/// Writes one stream, in full and compressed frames.
+pub struct StreamWriter<'a> {
+    pipe: &'a Pipe,
+    pending: BytesMut,
+    packer: Packer,
+}
+
+/// Reads one stream.
+pub struct StreamReader<'a> {
+    pipe: &'a Pipe,
+    pending: Bytes,
+}
+
+impl<'a> StreamWriter<'a> {
+    pub fn new(pipe: &'a Pipe) -> Self {
+        Self { pipe, pending: BytesMut::new(), packer: Packer::default() }
+    }
+
+    /// Sends `value` as a whole stream of JSON.
+    pub async fn json(mut self, value: &impl Serialize) -> Result<(), LinkError> {
+        self.write(&serde_json::to_vec(value).map_err(|error| LinkError::Protocol(error.to_string()))?)
+            .await?;
+        self.finish().await
+    }
+
+    pub async fn write(&mut self, bytes: &[u8]) -> Result<(), LinkError> {
+        self.pending.extend_from_slice(bytes);
+        while self.pending.len() >= self.pipe.chunk_len() {
+            self.send_chunk().await?;
+        }
+        Ok(())
+    }
+
+    pub async fn finish(mut self) -> Result<(), LinkError> {
+        while !self.pending.is_empty() {
+            self.send_chunk().await?;
+        }
+        self.pipe.send(&Frame::End).await
+    }
+
+    async fn send_chunk(&mut self) -> Result<(), LinkError> {
+        let chunk = self.pending.split_to(self.pipe.chunk_len().min(self.pending.len()));
+        self.pipe.send(&self.packer.pack(chunk.freeze())).await
+    }
+}
+
+impl<'a> StreamReader<'a> {
+    pub fn new(pipe: &'a Pipe) -> Self {
+        Self { pipe, pending: Bytes::new() }
+    }
+
+    /// Reads the whole stream as JSON.
+    pub async fn json<T: DeserializeOwned>(self) -> Result<T, LinkError> {
+        let mut text = Vec::new();
+        while let Some(chunk) = self.next().await? {
+            if text.len() + chunk.len() > MAX_LISTING_LEN {
+                return Err(LinkError::Protocol(format!(
+                    "its listing is longer than {MAX_LISTING_LEN} bytes"
+                )));
+            }
+            text.extend_from_slice(&chunk);
+        }
+        serde_json::from_slice(&text)
+            .map_err(|error| LinkError::Protocol(format!("its listing is invalid: {error}")))
+    }
+
+    /// Reads at least one byte and at most `max`. The stream must not end here.
+    pub async fn read(&mut self, max: u64) -> Result<Bytes, LinkError> {
+        if self.pending.is_empty() {
+            self.pending =
+                self.next().await?.ok_or_else(|| LinkError::Protocol("its transfer ended early".into()))?;
+        }
+        Ok(self.pending.split_to(usize::try_from(max).unwrap_or(usize::MAX).min(self.pending.len())))
+    }
+
+    pub async fn read_array<const N: usize>(&mut self) -> Result<[u8; N], LinkError> {
+        let (mut array, mut filled) = ([0; N], 0);
+        while filled < N {
+            let chunk = self.read((N - filled) as u64).await?;
+            array[filled..filled + chunk.len()].copy_from_slice(&chunk);
+            filled += chunk.len();
+        }
+        Ok(array)
+    }
+
+    /// The stream must end here.
+    pub async fn finish(self) -> Result<(), LinkError> {
+        if self.pending.is_empty() && self.next().await?.is_none() {
+            return Ok(());
+        }
+        Err(LinkError::Protocol("it sent more than it announced".into()))
+    }
+
+    async fn next(&self) -> Result<Option<Bytes>, LinkError> {
+        match self.pipe.recv().await? {
+            Frame::Data(chunk) => Ok(Some(chunk)),
+            Frame::End => Ok(None),
+            _ => Err(LinkError::Protocol("it sent a frame that has no place in a transfer".into())),
+        }
+    }
+}

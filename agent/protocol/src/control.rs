@@ -1,0 +1,192 @@
+//! The JSON text messages on `espctl`.
+//!
+//! A session runs one task: a build, a shell or a monitor. The task ends with
+//! [`AgentMessage::Exited`], or with an [`AgentMessage::Error`] whose `request` is
+//! [`Subject::Task`].
+
+use serde::{Deserialize, Serialize};
+
+use crate::grant::ChannelLimits;
+use crate::ids::{AgentId, JobId, Nonce};
+use crate::secret::Secret;
+use crate::signaling::Failure;
+
+/// The version that `hello` announces.
+pub const PROTOCOL_VERSION: u32 = 1;
+
+/// From client to agent.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum ClientMessage {
+    Ping {
+        /// Comes back in the `pong`.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        id: Option<serde_json::Value>,
+    },
+    Refresh {
+        grant: Secret,
+    },
+    Build(BuildRequest),
+    Shell(ShellRequest),
+    Monitor {
+        /// A name from the agent's configuration; needed only if it has several.
+        device: Option<String>,
+    },
+    Resize(WindowSize),
+    Signal {
+        signal: Signal,
+    },
+    /// Answers a `log` that asked for it, once its text has been used.
+    Ack,
+    /// Stops the running task.
+    Cancel,
+    /// Ends the session. The agent frees the job's quota, then answers with `closing`.
+    Bye,
+    /// From a newer client. Answered with an error.
+    #[serde(other)]
+    Unknown,
+}
+
+/// From agent to client.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum AgentMessage {
+    Hello(Hello),
+    Pong {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        id: Option<serde_json::Value>,
+    },
+    Refreshed {
+        /// Unix seconds.
+        expires_at: u64,
+        channels: ChannelLimits,
+    },
+    Error {
+        request: Subject,
+        #[serde(flatten)]
+        failure: Failure,
+    },
+    /// The build waits for a slot. Position 1 is next.
+    Queued {
+        position: usize,
+    },
+    /// The build has a slot; the client now sends its listing on `firmware`.
+    Sync {
+        /// The state the workspace is in, if the client may send only what changed since.
+        base: Option<Nonce>,
+        /// The state it will be in afterwards.
+        next: Nonce,
+    },
+    /// The task's command is running.
+    Started {
+        #[serde(skip_serializing_if = "Option::is_none")]
+        recipe: Option<String>,
+    },
+    /// Build output: standard output and standard error, in the order written.
+    Log {
+        text: String,
+        /// Asks for an `ack`, as frames do, so that a slow reader slows the build and loses nothing.
+        #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+        ack: bool,
+    },
+    /// The build succeeded; its artifacts follow on `firmware`.
+    Artifacts,
+    Exited(Exit),
+    /// The agent is about to close the connection.
+    Closing(Failure),
+    /// From a newer agent. Ignored.
+    #[serde(other)]
+    Unknown,
+}
+
+/// What an error is about.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Subject {
+    /// A refreshed grant was refused. The current one stands.
+    Refresh,
+    /// The task could not start, or has ended.
+    Task,
+    /// A message was not understood or came at the wrong time. Nothing else is affected.
+    #[serde(other)]
+    Message,
+}
+
+/// The agent's first message.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Hello {
+    pub protocol: u32,
+    pub version: String,
+    pub agent_id: AgentId,
+    pub name: String,
+    pub job_id: JobId,
+    /// The grant's channels, as narrowed by the agent's own settings.
+    pub channels: ChannelLimits,
+    pub recipes: Vec<String>,
+    pub devices: Vec<String>,
+    pub max_source_files: u64,
+    pub max_source_bytes: u64,
+}
+
+/// Asks for a build.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BuildRequest {
+    /// Names the user's workspace.
+    pub project: String,
+    /// Without it, the agent picks a recipe by the files in the project.
+    pub recipe: Option<String>,
+    pub target: Option<String>,
+    /// Patterns that replace the recipe's own.
+    #[serde(default)]
+    pub artifacts: Vec<String>,
+    /// Empty the workspace first.
+    #[serde(default)]
+    pub clean: bool,
+}
+
+/// Asks for a command or a login shell.
+#[derive(Debug, Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ShellRequest {
+    /// Names the workspace to start in.
+    pub project: String,
+    /// A program and its arguments. Empty means the agent's shell.
+    #[serde(default)]
+    pub command: Vec<String>,
+    /// With it the command gets a PTY, without it three pipes.
+    pub terminal: Option<Terminal>,
+}
+
+/// The client's terminal.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terminal {
+    /// The value for `TERM`.
+    pub term: String,
+    #[serde(flatten)]
+    pub size: WindowSize,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WindowSize {
+    pub rows: u16,
+    pub cols: u16,
+}
+
+/// A signal for the processes of a shell task.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "UPPERCASE")]
+pub enum Signal {
+    Hup,
+    Int,
+    Quit,
+    Term,
+}
+
+/// How a command ended.
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Exit {
+    /// Its exit status, or 128 plus the signal that ended it.
+    pub code: u8,
+    /// Present if the agent ended it: `cancelled`, `run_time`, `memory` or `disk`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub stopped: Option<Failure>,
+}

@@ -1,0 +1,115 @@
+//! Measuring and removing folders that a job may have locked or nested absurdly deep.
+
+use std::fs;
+use std::io;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+
+use aegis_protocol::ids::Nonce;
+use cap_std::fs::{Dir, MetadataExt, Permissions};
+
+/// How deep any walk goes, which bounds its stack and its descriptors.
+const MAX_DEPTH: usize = 128;
+/// What an entry counts for at least, since inodes run out too.
+const MIN_ENTRY_BYTES: u64 = 512;
+
+/// The bytes in use under `path`. A tree too deep to measure counts as larger than any cap.
+pub fn used(path: &Path) -> u64 {
+    Dir::open_ambient_dir(path, cap_std::ambient_authority()).map_or(0, |folder| used_in(&folder, 1))
+}
+
+/// Removes whatever is at `path`, which must lie in a folder that no job can write.
+pub fn remove_all(path: &Path) -> io::Result<()> {
+    let (parent, name) = path.parent().zip(path.file_name()).ok_or(io::ErrorKind::InvalidInput)?;
+    remove_in(&Dir::open_ambient_dir(parent, cap_std::ambient_authority())?, name.as_ref())
+}
+
+/// Like [`remove_all`], where nobody waits for the result.
+pub fn discard(path: &Path) {
+    if let Err(error) = remove_all(path) {
+        tracing::warn!("cannot remove {}: {error}", path.display());
+    }
+}
+
+/// Makes sure that a folder is there and open to its owner.
+pub fn create_open(path: &Path) -> io::Result<()> {
+    fs::create_dir_all(path)?;
+    fs::set_permissions(path, fs::Permissions::from_mode(0o755))
+}
+
+/// Gives a folder back to its owner.
+pub fn unlock(parent: &Dir, path: &Path) -> io::Result<()> {
+    parent.set_permissions(path, Permissions::from_std(fs::Permissions::from_mode(0o755)))
+}
+
+/// Removes whatever is at `path`, if anything.
+pub fn remove_in(parent: &Dir, path: &Path) -> io::Result<()> {
+    match parent.remove_file(path) {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(()),
+        Err(_) if parent.symlink_metadata(path)?.is_dir() => {}
+        result => return result,
+    }
+    unlock(parent, path)?;
+    let top = parent.open_dir(path)?;
+    // What lies too deep is moved up to the top, to be met in another round.
+    while empty(&top, &top, 1)? {}
+    parent.remove_dir(path)
+}
+
+/// Says whether anything was moved to `top`.
+fn empty(folder: &Dir, top: &Dir, depth: usize) -> io::Result<bool> {
+    let mut moved = false;
+    for entry in folder.entries()? {
+        let entry = entry?;
+        let name = PathBuf::from(entry.file_name());
+        if !entry.file_type()?.is_dir() {
+            entry.remove_file()?;
+            continue;
+        }
+        unlock(folder, &name)?;
+        if depth < MAX_DEPTH {
+            moved |= empty(&entry.open_dir()?, top, depth + 1)?;
+            entry.remove_dir()?;
+        } else {
+            folder.rename(name, top, Nonce::random().to_string())?;
+            moved = true;
+        }
+    }
+    Ok(moved)
+}
+
+fn used_in(folder: &Dir, depth: usize) -> u64 {
+    let size = |entry: cap_std::fs::DirEntry| {
+        let metadata = entry.metadata().ok()?;
+        let own = metadata.blocks().saturating_mul(512).max(MIN_ENTRY_BYTES);
+        if !metadata.is_dir() {
+            return Some(own);
+        }
+        if metadata.mode() & 0o500 != 0o500 {
+            unlock(folder, entry.file_name().as_ref()).ok()?;
+        }
+        Some(if depth < MAX_DEPTH {
+            own.saturating_add(used_in(&entry.open_dir().ok()?, depth + 1))
+        } else {
+            u64::MAX
+        })
+    };
+    folder.entries().into_iter().flatten().map_while(Result::ok).filter_map(size).fold(0, u64::saturating_add)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tree_of_any_depth_is_removed_and_its_links_are_not_followed() {
+        let folder = tempfile::tempdir().unwrap();
+        let (top, outside) = (folder.path().join("top"), folder.path().join("outside"));
+        fs::create_dir_all(top.join("d/".repeat(3 * MAX_DEPTH))).unwrap();
+        fs::create_dir_all(outside.join("kept")).unwrap();
+        std::os::unix::fs::symlink(&outside, top.join("link")).unwrap();
+        assert_eq!(used(&top), u64::MAX);
+        remove_all(&top).unwrap();
+        assert!(!top.exists() && outside.join("kept").exists());
+    }
+}

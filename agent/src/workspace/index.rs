@@ -1,0 +1,66 @@
+//! The record of which files in a workspace are the client's sources.
+//!
+//! The file is `aegis-workspace 1\n` followed by the [`Index`] in postcard.
+
+use std::collections::BTreeMap;
+use std::io::{self, Write};
+use std::path::Path;
+
+use aegis_protocol::ids::Nonce;
+use aegis_protocol::tree::{Node, TreePath};
+use rustix::fs::Stat;
+use serde::{Deserialize, Serialize};
+
+const HEADER: &[u8] = b"aegis-workspace 1\n";
+
+#[derive(Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Index {
+    /// Names the listing that `sources` equals. Absent after an upload that did not finish.
+    pub revision: Option<Nonce>,
+    pub sources: BTreeMap<TreePath, Source>,
+}
+
+#[derive(Debug, PartialEq, Serialize, Deserialize)]
+pub struct Source {
+    pub node: Node,
+    /// How the file looked once written. If it looks different, something changed it.
+    pub stamp: Option<Stamp>,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    inode: u64,
+    mode: u32,
+    size: i64,
+    modified: (i64, u64),
+}
+
+impl Index {
+    /// A missing or damaged index is an empty one: every source is then sent again.
+    pub(super) fn load(path: &Path) -> io::Result<Self> {
+        let bytes = match std::fs::read(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Self::default()),
+            bytes => bytes?,
+        };
+        match bytes.strip_prefix(HEADER) {
+            Some(body) => Ok(postcard::from_bytes(body).unwrap_or_default()),
+            None if bytes.starts_with(b"aegis-workspace ") => {
+                Err(io::Error::other("the workspace was written by a newer agent; build with --clean"))
+            }
+            None => Ok(Self::default()),
+        }
+    }
+
+    pub(super) fn save(&self, path: &Path) -> io::Result<()> {
+        let mut file = tempfile::NamedTempFile::new_in(path.with_file_name(""))?;
+        file.write_all(&postcard::to_extend(self, HEADER.to_vec()).map_err(io::Error::other)?)?;
+        Ok(file.persist(path).map(drop)?)
+    }
+}
+
+impl Stamp {
+    pub fn of(stat: &Stat) -> Self {
+        let modified = (stat.st_mtime, stat.st_mtime_nsec);
+        Self { inode: stat.st_ino, mode: stat.st_mode, size: stat.st_size, modified }
+    }
+}

@@ -1,0 +1,6 @@
+CFLAGS = -O2 -Wall -Wextra
+
+blink.elf: main.o morse.o
+	$(CC) -o $@ $^
+
+main.o morse.o: morse.h

@@ -1,0 +1,5 @@
+//! The `aegis-keygen` command.
+
+fn main() -> std::process::ExitCode {
+    aegis_host::cli::keygen::main()
+}

@@ -1,0 +1,76 @@
+//! The `aegis-host` and `aegis-keygen` commands.
+
+pub mod keygen;
+mod serve;
+
+use std::io::IsTerminal;
+use std::process::ExitCode;
+
+use aegis_protocol::settings::Variables;
+use clap::{Parser, Subcommand};
+use tracing_subscriber::EnvFilter;
+
+use crate::Config;
+use crate::config::Flags;
+
+/// Issues short-lived grants as WebAssembly policies decide, and relays WebRTC signalling.
+#[derive(Parser)]
+#[command(name = "aegis-host", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Run the host
+    Serve(Flags),
+    /// Validate the configuration, keys and policies, and serve nothing
+    Check(Flags),
+}
+
+/// The whole `aegis-host` program.
+pub fn main() -> ExitCode {
+    exit_code("aegis-host", execute(Cli::parse().command, std::env::vars_os().collect()))
+}
+
+#[tokio::main]
+async fn execute(command: Command, variables: Variables) -> anyhow::Result<()> {
+    let configure = |flags, level| {
+        let config = Config::load(flags, variables)?;
+        start_logging(&config.variables()?, level);
+        anyhow::Ok(config)
+    };
+    match command {
+        Command::Serve(flags) => serve::serve(configure(flags, "info")?).await,
+        Command::Check(flags) => serve::check(configure(flags, "warn")?).await,
+    }
+}
+
+fn exit_code(program: &str, result: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    eprintln!("{program}: {error:#}");
+    ExitCode::FAILURE
+}
+
+fn start_logging(variables: &Variables, default_level: &str) {
+    let logs = tracing_subscriber::fmt()
+        .with_env_filter(EnvFilter::new(variables.get("AEGIS_LOG").unwrap_or(default_level)))
+        .with_writer(std::io::stderr)
+        .with_target(false)
+        .log_internal_errors(false)
+        .with_ansi(std::io::stderr().is_terminal());
+    if variables.get("AEGIS_LOG_FORMAT") == Some("json") {
+        logs.json().flatten_event(true).with_span_list(false).init()
+    } else {
+        logs.init()
+    }
+}
+
+/// Like `println!`, but a closed output is an error and not a panic.
+macro_rules! say {
+    ($($argument:tt)*) => {
+        std::io::Write::write_all(&mut std::io::stdout(), (format!($($argument)*) + "\n").as_bytes())?
+    };
+}
+pub(crate) use say;

@@ -1,0 +1,88 @@
+//! The lines of the decision log. Fields may be added within a version; none changes or goes.
+
+use std::sync::Arc;
+
+use aegis_protocol::ids::{AgentId, JobId, Nonce};
+use serde::{Deserialize, Serialize};
+
+use crate::policy::{Change, Facts, Name, Outcome, Step};
+use crate::signing::Identity;
+
+const VERSION: u32 = 1;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Line {
+    pub v: u32,
+    #[serde(flatten)]
+    pub entry: Entry,
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+#[serde(tag = "type", rename_all = "snake_case")]
+pub enum Entry {
+    Decision(Arc<DecisionRecord>),
+    Shadow(Arc<Disagreement>),
+    /// A job's leases now last until `until_ms`: it connected, was refreshed or, with 0, ended.
+    Job {
+        time_ms: u64,
+        job_id: JobId,
+        until_ms: u64,
+    },
+    /// Entries before this one could not be written.
+    Lost {
+        time_ms: u64,
+        count: u64,
+    },
+    /// From a newer host.
+    #[serde(other)]
+    Unknown,
+}
+
+/// One request for a grant. It holds no header, token or relay credential.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DecisionRecord {
+    #[serde(rename = "decision_id")]
+    pub id: Nonce,
+    /// `granted`, or the code of the problem that the client got.
+    pub code: String,
+    pub request: Facts,
+    pub identity: Option<Identity>,
+    pub steps: Vec<Step>,
+    /// What the policies came to. The request can still fail after them, for want of an agent.
+    pub outcome: Outcome,
+    pub agent_id: Option<AgentId>,
+    pub generation: u64,
+    pub micros: u64,
+}
+
+/// A shadow policy would have answered differently.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Disagreement {
+    pub decision_id: Nonce,
+    pub time_ms: u64,
+    pub user: Option<String>,
+    /// The shadow link's name, or the candidate manifest's.
+    pub candidate: Name,
+    pub change: Change,
+    pub live: String,
+    pub shadow: String,
+}
+
+impl Entry {
+    pub(super) fn append_to(self, lines: &mut Vec<u8>) {
+        // Nothing in an entry can fail to serialise.
+        let _ = serde_json::to_writer(&mut *lines, &Line { v: VERSION, entry: self });
+        lines.push(b'\n');
+    }
+}
+
+impl DecisionRecord {
+    pub fn is_granted(&self) -> bool {
+        self.code == "granted"
+    }
+
+    /// The policies agreed, and the host still had no grant to give.
+    pub fn failed_after_policies(&self) -> bool {
+        self.outcome.is_grant() && !self.is_granted()
+    }
+}

@@ -1,0 +1,71 @@
+//! What every request passes through: it gets an id and an address, has its origin checked, and is
+//! logged.
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use aegis_protocol::ids::Nonce;
+use aegis_protocol::text::cut;
+use axum::Router;
+use axum::http::header::{CACHE_CONTROL, X_CONTENT_TYPE_OPTIONS};
+use axum::http::{HeaderValue, Method, Request, StatusCode};
+use axum::response::{IntoResponse, Response};
+use hyper::body::Incoming;
+use tower_service::Service;
+use tracing::{Instrument, debug, info, info_span};
+
+use super::origin::{self, Origins};
+use crate::error::ApiError;
+use crate::host::Host;
+
+/// What routes know of the connection.
+#[derive(Clone, Copy)]
+pub struct Visitor {
+    pub request_id: Nonce,
+    pub address: IpAddr,
+}
+
+pub async fn handle(
+    host: &Host,
+    origins: &Origins,
+    mut routes: Router,
+    peer: IpAddr,
+    mut request: Request<Incoming>,
+) -> Response {
+    let (started, request_id) = (Instant::now(), Nonce::random());
+    let address = host.config.settings.trusted_proxies.client(peer, request.headers());
+    request.extensions_mut().insert(Visitor { request_id, address });
+    let (method, uri, span) =
+        (request.method().clone(), request.uri().clone(), info_span!("request", %request_id));
+
+    let origin = origins.check(request.headers());
+    let mut response = match &origin {
+        Err(refusal) => refusal.clone().into_response(),
+        Ok(Some(_)) if method == Method::OPTIONS => StatusCode::NO_CONTENT.into_response(),
+        Ok(_) => routes.call(request).instrument(span).await.into_response(),
+    };
+    let headers = response.headers_mut();
+    if let Ok(Some(origin)) = origin {
+        origin::allow(headers, origin, method == Method::OPTIONS);
+    }
+    headers.insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
+    headers.insert(X_CONTENT_TYPE_OPTIONS, HeaderValue::from_static("nosniff"));
+    if let Ok(id) = HeaderValue::try_from(request_id.to_string()) {
+        headers.insert("x-request-id", id);
+    }
+
+    // A query is left out, and so is the rest of a long path: someone may have put a token there.
+    let (path, status, micros) =
+        (cut(uri.path(), 56), response.status().as_u16(), started.elapsed().as_micros() as u64);
+    match response.extensions().get::<ApiError>() {
+        Some(ApiError { code, detail, .. }) => {
+            host.metrics.count_refusal(code);
+            info!(%request_id, client = %address, %method, path, status, micros, code, detail, "refused");
+        }
+        None if path.starts_with("/grant/") => {
+            info!(%request_id, client = %address, %method, path, status, micros, "granted")
+        }
+        None => debug!(%request_id, client = %address, %method, path, status, micros, "served"),
+    }
+    response
+}

@@ -1,0 +1,75 @@
+//! Slows down the guessing of credentials, whatever the policies do.
+
+use std::hash::{BuildHasher, Hash, RandomState};
+use std::net::IpAddr;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use axum::http::StatusCode;
+
+use super::address::counted_as;
+use crate::error::ApiError;
+
+/// The table has a fixed size. Clients that share a slot share a count, and nobody can aim for
+/// another's slot, because the hash is keyed.
+const SLOTS: usize = 1 << 17;
+const PERIOD_SECS: u64 = 60;
+
+/// Counts failed authentications, for a minute from each client's first.
+pub struct LoginThrottle {
+    limit: u32,
+    hasher: RandomState,
+    /// The second at which the count ends, above the count's 24 bits.
+    slots: Vec<AtomicU64>,
+}
+
+/// Whose failures are counted together.
+#[derive(Hash)]
+pub enum Guesser<'a> {
+    User(IpAddr),
+    /// Whoever refreshes this user's grants. Their neighbours' guesses must not end their sessions.
+    GrantHolder(&'a str),
+    Agent(IpAddr),
+    Admin(IpAddr),
+}
+
+impl LoginThrottle {
+    pub fn new(limit: u32) -> Self {
+        Self { limit, hasher: RandomState::new(), slots: (0..SLOTS).map(|_| AtomicU64::new(0)).collect() }
+    }
+
+    /// Runs `attempt` unless the guesser has failed too often, and counts it if it ends in 401.
+    pub async fn guard<T>(
+        &self,
+        guesser: Guesser<'_>,
+        attempt: impl Future<Output = Result<T, ApiError>>,
+    ) -> Result<T, ApiError> {
+        let guesser = match guesser {
+            Guesser::User(address) => Guesser::User(counted_as(address)),
+            Guesser::Agent(address) => Guesser::Agent(counted_as(address)),
+            Guesser::Admin(address) => Guesser::Admin(counted_as(address)),
+            holder @ Guesser::GrantHolder(_) => holder,
+        };
+        let (slot, now) =
+            (&self.slots[self.hasher.hash_one(guesser) as usize % SLOTS], crate::now_ms() / 1000);
+        let running = |packed: u64| {
+            Some((packed >> 24, packed as u32 & 0xff_ffff))
+                .filter(|(until, _)| (now + 1..=now + PERIOD_SECS + 1).contains(until))
+        };
+        if let Some((until, _)) =
+            running(slot.load(Ordering::Relaxed)).filter(|(_, count)| *count >= self.limit)
+        {
+            return Err(ApiError::too_many(
+                "too_many_failures",
+                "too many failed sign-ins from here",
+                (until - now) as u32,
+            ));
+        }
+        let result = attempt.await;
+        if result.as_ref().is_err_and(|error| error.status == StatusCode::UNAUTHORIZED) {
+            slot.update(Ordering::Relaxed, Ordering::Relaxed, |packed| {
+                running(packed).map_or((now + PERIOD_SECS) << 24, |_| packed) + 1
+            });
+        }
+        result
+    }
+}

@@ -1,0 +1,5 @@
+//! The `aegis-host` command.
+
+fn main() -> std::process::ExitCode {
+    aegis_host::cli::main()
+}

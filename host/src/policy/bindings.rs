@@ -1,0 +1,25 @@
+//! The Rust side of `wit/`. The four worlds import the same interfaces, so one set serves all.
+
+wasmtime::component::bindgen!({
+    path: "wit",
+    inline: "
+        package aegis:host;
+        world imports {
+            import aegis:policy/types@1.0.0;
+            import aegis:policy/log@1.0.0;
+            import aegis:policy/clock@1.0.0;
+            import aegis:policy/state@1.0.0;
+            import aegis:policy/secrets@1.0.0;
+            import aegis:policy/signatures@1.0.0;
+            import aegis:policy/http@1.0.0;
+        }
+    ",
+    world: "aegis:host/imports",
+    imports: {
+        "aegis:policy/state": async | trappable,
+        "aegis:policy/http.fetch": async,
+    },
+    additional_derives: [PartialEq, serde::Serialize, serde::Deserialize],
+});
+
+pub use self::aegis::policy::{clock, http, log, secrets, signatures, state, types};
