@@ -1,0 +1,4 @@
+//! The parts of the host that can be tested without starting it.
+
+mod addresses;
+mod signing;

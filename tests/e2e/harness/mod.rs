@@ -1,0 +1,83 @@
+//! What the tests are made of.
+
+mod needs;
+mod peer;
+mod process;
+mod rogue;
+mod site;
+mod terminal;
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+pub use self::needs::{Need, tools, trial};
+pub use self::peer::{RawPeer, UNLIMITED};
+pub use self::process::{Marker, Process, Ran, Run, programs};
+pub use self::rogue::{Rogue, serve};
+pub use self::site::{AGENT_SECRET, FINGERPRINT, Reply, SECRET, Setup, Site};
+pub use self::terminal::LocalTerminal;
+
+/// Long enough that only a hang fails a test, however busy the machine is.
+pub const PATIENCE: Duration = Duration::from_secs(120);
+
+/// Lists a topic's tests, each with what it needs: `tests![plain, relayed: [Need::Root]]`.
+macro_rules! tests {
+    ($($name:ident $(: [$($need:expr),*])?),* $(,)?) => {
+        pub fn tests() -> Vec<libtest_mimic::Trial> {
+            vec![$($crate::harness::trial(module_path!(), stringify!($name), &[$($($need),*)?], $name)),*]
+        }
+    };
+}
+
+/// Asserts that text contains each of some fragments, and shows the text if not.
+macro_rules! assert_has {
+    ($text:expr, $($fragment:expr),+ $(,)?) => {{
+        let text = $text.to_string();
+        $(assert!(text.contains(&*$fragment), "expected {:?} in:\n{text}", $fragment);)+
+    }};
+}
+
+#[track_caller]
+pub fn until(what: &str, mut holds: impl FnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds() {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        std::thread::sleep(Duration::from_millis(10));
+    }
+}
+
+pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let deadline = Instant::now() + PATIENCE;
+    while !holds().await {
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(10)).await;
+    }
+}
+
+/// A path in the repository.
+pub fn repository(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
+}
+
+/// A link of the channels chain that runs `tests/probe`, with further lines.
+pub fn probe(more: &str) -> String {
+    format!("[[channels]]\nmodule = {:?}\nname = \"probe\"\n{more}\n", repository("tests/probe/probe.wasm"))
+}
+
+/// Bytes that do not compress, the same for the same length.
+pub fn noise(len: usize) -> Vec<u8> {
+    use rand::{Rng, SeedableRng};
+    let mut bytes = vec![0; len];
+    rand::rngs::SmallRng::seed_from_u64(len as u64).fill_bytes(&mut bytes);
+    bytes
+}
+
+pub fn write(path: impl AsRef<Path>, contents: impl AsRef<[u8]>) {
+    std::fs::create_dir_all(path.as_ref().parent().unwrap()).unwrap();
+    std::fs::write(path, contents).unwrap();
+}
+
+pub fn read(path: impl AsRef<Path>) -> String {
+    let bytes = std::fs::read(&path).unwrap_or_else(|error| panic!("{}: {error}", path.as_ref().display()));
+    String::from_utf8_lossy(&bytes).into_owned()
+}
