@@ -59,6 +59,7 @@ impl Host {
         old: &VerifiedGrant,
         request: &RefreshRequest,
     ) -> Result<GrantReply, ApiError> {
+        self.require_unfinished(old.job_id).await?;
         let facts = Facts {
             job_id: old.job_id,
             kind: Kind::Refresh,

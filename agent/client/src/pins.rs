@@ -48,15 +48,20 @@ impl Pins {
     /// Whether `offered` may be used by someone who asked for `wanted`.
     ///
     /// The host picks the agent, so taking each new one on trust would let it pick itself. A new
-    /// agent passes only on first contact with the host, or when the user named it.
+    /// agent passes only on first contact with the host, or when the user asked for a name that
+    /// none of the pinned agents can have.
     pub(crate) fn check(&self, offered: AgentId, wanted: Option<&str>) -> Result<(), Error> {
         let acceptable = match wanted.map(|wanted| (wanted, wanted.parse::<AgentId>())) {
             Some((_, Ok(id))) if id != offered => {
                 return Err(Error::Impostor { agent: id, cause: "the host put another agent in the grant" });
             }
-            _ if self.agents().any(|(id, _)| id == offered) => true,
             Some((_, Ok(_))) => true,
-            Some((name, Err(_))) => self.agents().all(|(_, known)| known != Some(name)),
+            Some((name, Err(_))) if self.agents().any(|(_, known)| known == Some(name)) => {
+                self.agents().any(|known| known == (offered, Some(name)) || known == (offered, None))
+            }
+            _ if self.agents().any(|(id, _)| id == offered) => true,
+            // A pin that has no name yet may be the agent that is meant.
+            Some(_) => self.agents().all(|(_, known)| known.is_some()),
             None => self.agents().next().is_none(),
         };
         if acceptable { Ok(()) } else { Err(Error::UnknownAgent { offered, file: self.file.clone() }) }

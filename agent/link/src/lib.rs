@@ -6,6 +6,7 @@
 
 mod channel;
 mod credit;
+mod handshake;
 mod host;
 mod network;
 mod peer;
@@ -31,6 +32,8 @@ pub enum LinkError {
     Lost,
     #[error("the channel was closed")]
     Closed,
+    #[error("the grant no longer allows the channel")]
+    Withdrawn,
     #[error("the peer sent more than its grant allows")]
     Overrun,
     #[error(transparent)]

@@ -67,8 +67,13 @@ impl Network {
     /// The library would dial a TCP candidate wherever it points, and only a peer on this machine
     /// has any business with loopback.
     pub(crate) fn accepts(&self, candidate: &str) -> bool {
-        let fields: Vec<_> = candidate.split_ascii_whitespace().take(6).collect();
-        let [_, _, transport, _, address, _] = fields[..] else { return false };
+        // Only the one plain spelling passes, so that the library cannot split it another way.
+        let fields: Vec<_> = candidate.strip_prefix("candidate:").unwrap_or(candidate).split(' ').collect();
+        let is_plain =
+            fields.iter().all(|field| !field.is_empty() && field.bytes().all(|byte| byte.is_ascii_graphic()));
+        let (true, [_, _, transport, _, address, _, "typ", ..]) = (is_plain, &fields[..]) else {
+            return false;
+        };
         let reachable = match address.parse::<IpAddr>().map(|address| address.to_canonical()) {
             Ok(address) if address.is_loopback() => self.loopback || self.is_loopback_only(),
             Ok(address) => !self.is_loopback_only() && is_unicast(address),
@@ -145,6 +150,10 @@ mod tests {
         let network = Network::default();
         assert!(network.accepts(&candidate("UDP", "192.0.2.7")));
         assert!(!network.accepts(&candidate("tcp", "192.0.2.7")));
+        for gap in ["\u{b}", "\u{a0}", "\t"] {
+            let hidden = candidate("tcp", "127.0.0.1").replace(' ', gap);
+            assert!(!network.accepts(&format!("{hidden} 1 udp 1 192.0.2.7 9 typ host")), "{gap:?}");
+        }
         for address in ["127.0.0.1", "::ffff:127.0.0.1", "0.0.0.0", "224.0.0.1", "169.254.0.9", "example.com"]
         {
             assert!(!network.accepts(&candidate("udp", address)), "{address}");

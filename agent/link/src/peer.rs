@@ -18,6 +18,7 @@ use webrtc::peer_connection::{
     RTCPeerConnectionIceEvent, RTCPeerConnectionState, RTCSessionDescription, SettingEngineBuilder, crypto,
 };
 
+use crate::handshake::Witness;
 use crate::{LinkError, Network};
 
 /// The most channels a peer may open before its connection is dropped.
@@ -40,6 +41,7 @@ pub struct Certificate {
 pub struct Peer {
     connection: Arc<dyn PeerConnection>,
     network: Network,
+    witness: Arc<Witness>,
     connected: CancellationToken,
     lost: CancellationToken,
     remote_candidates: AtomicUsize,
@@ -101,11 +103,13 @@ impl Peer {
             lost: CancellationToken::new(),
         });
         let addresses = network.local_addresses()?;
+        let witness = Arc::new(Witness::new(crypto::default_provider().map_err(setup)?));
         let build = |mdns| {
             let configuration = RTCConfigurationBuilder::new()
                 .with_certificates(vec![certificate.inner.clone()])
                 .with_ice_servers(servers.iter().filter_map(udp_server).collect());
             let settings = SettingEngineBuilder::new()
+                .with_crypto_provider(witness.clone())
                 .with_multicast_dns_mode(mdns)
                 .with_ice_connection_attempts(Some(CHECK_INTERVAL), Some(CHECKS_PER_PAIR))
                 .with_ice_timeouts(Some(SILENCE), Some(SILENCE), None)
@@ -134,6 +138,7 @@ impl Peer {
         let peer = Self {
             connection: Arc::new(connection),
             network: network.clone(),
+            witness,
             connected: handler.connected.clone(),
             lost: handler.lost.clone(),
             remote_candidates: AtomicUsize::new(0),
@@ -182,7 +187,9 @@ impl Peer {
         self.lost.run_until_cancelled(self.connected.cancelled()).await.ok_or(LinkError::Lost)?;
         let transport = self.connection.sctp().await.ok_or(LinkError::Lost)?.transport();
         let chain = transport.get_remote_certificates().await.map_err(setup)?;
-        let leaf = chain.first().ok_or_else(|| LinkError::Protocol("it presented no certificate".into()))?;
+        let leaf = chain.first().filter(|leaf| self.witness.proves(leaf));
+        let leaf =
+            leaf.ok_or_else(|| LinkError::Protocol("it did not prove that it holds a certificate".into()))?;
         Ok(Fingerprint::of_certificate(leaf))
     }
 

@@ -7,7 +7,7 @@ use std::time::Duration;
 use aegis_protocol::frame::{
     self, Frame, MAX_MESSAGE_LEN, MAX_SEGMENT_BYTES, MAX_SEGMENT_FRAMES, MAX_UNACKNOWLEDGED,
 };
-use tokio::sync::{Mutex, mpsc};
+use tokio::sync::{Mutex, Semaphore, mpsc};
 
 use crate::{Channel, Credit, LinkError};
 
@@ -19,6 +19,7 @@ pub struct Pipe {
     channel: Channel,
     shared: Arc<Shared>,
     sending: Mutex<()>,
+    unsent_acks: Arc<Semaphore>,
     frames: Mutex<mpsc::Receiver<(Frame, bool)>>,
 }
 
@@ -39,7 +40,8 @@ impl Pipe {
             let Err(cause) = sort(&reader, &counts, queue).await;
             reader.close(cause);
         });
-        Self { channel, shared, sending: Mutex::new(()), frames: Mutex::new(frames) }
+        let unsent_acks = Arc::new(Semaphore::new(4 * MAX_UNACKNOWLEDGED));
+        Self { channel, shared, unsent_acks, sending: Mutex::new(()), frames: Mutex::new(frames) }
     }
 
     pub fn channel(&self) -> &Channel {
@@ -75,8 +77,13 @@ impl Pipe {
         let (frame, wants_ack) = self.frames.lock().await.recv().await.ok_or_else(|| self.channel.error())?;
         self.shared.unused_bytes.fetch_sub(frame.wire_len() as u64, Ordering::Relaxed);
         if wants_ack {
+            // An honest sender stops long before this many answers are waiting to go out.
+            let Ok(waiting) = self.unsent_acks.clone().try_acquire_owned() else {
+                self.channel.close(LinkError::Overrun);
+                return Err(LinkError::Overrun);
+            };
             let channel = self.channel.clone();
-            tokio::spawn(async move { channel.send(Frame::Ack.encode(false)).await });
+            tokio::spawn(async move { channel.send(Frame::Ack.encode(false)).await.map(|()| drop(waiting)) });
         }
         match frame {
             Frame::Deflated(packed) => Ok(Frame::Data(frame::inflate(&packed)?)),

@@ -13,7 +13,7 @@ use landlock::{
 use rustix::thread::{CapabilitySet, CapabilitySets};
 
 use super::plan::{Backend, Plan};
-use super::{bubblewrap, seccomp};
+use super::{bubblewrap, rlimits, seccomp};
 
 /// The first version that lets files be moved between folders, as builds do.
 const REQUIRED: ABI = ABI::V2;
@@ -42,6 +42,7 @@ pub fn run(plan: &Plan) -> anyhow::Result<i32> {
         None,
         CapabilitySets { effective: none, permitted: none, inheritable: none },
     )?;
+    rlimits::apply(plan).context("resource limits")?;
     seccomp::apply(plan).context("seccomp")?;
 
     let (program, arguments) = plan.command.split_first().context("the command is empty")?;

@@ -1,6 +1,6 @@
 //! Runs a command with no network, no files but its own, and the grant's resources.
 //!
-//! A job is started through two copies of this program. The [`supervisor`] takes on the limits
+//! A job is started through two copies of this program. The [`supervisor`] joins the cgroup
 //! and outlives the command just long enough to end whatever it left running. Its child, inside
 //! bubblewrap if that is used, [`confine`]s itself and becomes the command.
 
@@ -10,6 +10,7 @@ mod confine;
 mod job;
 mod plan;
 mod processes;
+mod rlimits;
 mod seccomp;
 mod supervisor;
 

@@ -51,7 +51,7 @@ impl Channels {
             for (label, (channel, _)) in &state.opened {
                 match allowed.get(label) {
                     Some(limits) => channel.set_limits(*limits),
-                    None => channel.close(LinkError::Closed),
+                    None => channel.close(LinkError::Withdrawn),
                 }
             }
             state.allowed = allowed;

@@ -160,6 +160,7 @@ pub fn link_failure(error: LinkError) -> Failure {
     let code = match error {
         LinkError::Lost => "connection_lost",
         LinkError::Closed => "channel_closed",
+        LinkError::Withdrawn => "channel_refused",
         LinkError::Overrun => "overrun",
         LinkError::Frame(_) | LinkError::Protocol(_) => "protocol",
         LinkError::Setup(_) => "agent_error",

@@ -13,9 +13,15 @@ const MAX_DEPTH: usize = 128;
 /// What an entry counts for at least, since inodes run out too.
 const MIN_ENTRY_BYTES: u64 = 512;
 
-/// The bytes in use under `path`. A tree too deep to measure counts as larger than any cap.
+/// The bytes in use under `path`. A tree that cannot be measured counts as larger than any cap.
 pub fn used(path: &Path) -> u64 {
-    Dir::open_ambient_dir(path, cap_std::ambient_authority()).map_or(0, |folder| used_in(&folder, 1))
+    let _ = fs::set_permissions(path, fs::Permissions::from_mode(0o700));
+    used_in(Dir::open_ambient_dir(path, cap_std::ambient_authority()), 1)
+}
+
+/// The bytes that the file system of `path` has left.
+pub fn free(path: &Path) -> u64 {
+    rustix::fs::statvfs(path).map_or(u64::MAX, |disk| disk.f_bavail.saturating_mul(disk.f_frsize))
 }
 
 /// Removes whatever is at `path`, which must lie in a folder that no job can write.
@@ -78,23 +84,32 @@ fn empty(folder: &Dir, top: &Dir, depth: usize) -> io::Result<bool> {
     Ok(moved)
 }
 
-fn used_in(folder: &Dir, depth: usize) -> u64 {
-    let size = |entry: cap_std::fs::DirEntry| {
-        let metadata = entry.metadata().ok()?;
-        let own = metadata.blocks().saturating_mul(512).max(MIN_ENTRY_BYTES);
-        if !metadata.is_dir() {
-            return Some(own);
+fn used_in(folder: io::Result<Dir>, depth: usize) -> u64 {
+    let measure = || {
+        let (folder, mut total) = (folder?, 0_u64);
+        for entry in folder.entries()? {
+            let entry = entry?;
+            let metadata = match entry.metadata() {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => continue,
+                metadata => metadata?,
+            };
+            total = total.saturating_add(metadata.blocks().saturating_mul(512).max(MIN_ENTRY_BYTES));
+            if metadata.is_dir() {
+                if metadata.mode() & 0o500 != 0o500 {
+                    let _ = unlock(&folder, entry.file_name().as_ref());
+                }
+                total = total.saturating_add(if depth < MAX_DEPTH {
+                    used_in(entry.open_dir(), depth + 1)
+                } else {
+                    u64::MAX
+                });
+            }
         }
-        if metadata.mode() & 0o500 != 0o500 {
-            unlock(folder, entry.file_name().as_ref()).ok()?;
-        }
-        Some(if depth < MAX_DEPTH {
-            own.saturating_add(used_in(&entry.open_dir().ok()?, depth + 1))
-        } else {
-            u64::MAX
-        })
+        io::Result::Ok(total)
     };
-    folder.entries().into_iter().flatten().map_while(Result::ok).filter_map(size).fold(0, u64::saturating_add)
+    // Folders come and go while a job runs; only one that is kept locked is held against it.
+    measure()
+        .unwrap_or_else(|error| if error.kind() == io::ErrorKind::PermissionDenied { u64::MAX } else { 0 })
 }
 
 #[cfg(test)]

@@ -22,6 +22,7 @@ pub use self::index::{Index, Source, Stamp};
 pub use self::tree::Tree;
 
 const MAX_WORKSPACES: usize = 4096;
+const MIN_FREE_BYTES: u64 = 128 << 20;
 const MAX_PROJECT_LEN: usize = 256;
 /// Folders on their way out get this prefix, so that nothing enters a half-removed workspace.
 const EVICTED: &str = "evicted-";
@@ -115,7 +116,9 @@ impl Workspaces {
     fn evict(&self) -> bool {
         loop {
             let mut usage = self.0.usage.lock();
-            let total = usage.values().fold(0_u64, |sum, usage| sum.saturating_add(usage.bytes));
+            // A job that has outgrown the cap by itself is being stopped, and nobody pays for it.
+            let counted = usage.values().filter(|usage| usage.tasks == 0 || usage.bytes <= self.0.cap);
+            let total = counted.fold(0_u64, |sum, usage| sum.saturating_add(usage.bytes));
             if total <= self.0.cap && usage.len() <= MAX_WORKSPACES {
                 return true;
             }
@@ -196,6 +199,10 @@ impl Workspace {
         let (all, name, path, scratch) =
             (self.all.clone(), self.name.clone(), self.path.clone(), scratch.to_owned());
         move || {
+            // Files that are open but have no name escape measuring, and must not fill the disk either.
+            if disk::free(&path) < MIN_FREE_BYTES {
+                return Err(Failure::new("disk", "the agent's disk is nearly full"));
+            }
             let bytes = disk::used(&path).saturating_add(disk::used(&scratch));
             all.resize(&name, |_| bytes)
         }

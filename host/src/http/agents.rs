@@ -48,7 +48,7 @@ async fn authenticate(
         let wrong = || ApiError::unauthenticated("AGENT_AUTH_SECRET is not the host's");
         presents(headers, &host.access.agent_secret).then_some(()).ok_or_else(wrong)
     };
-    host.throttle.guard(Guesser::Agent(visitor.address), has_secret).await?;
+    host.throttle.guard(Guesser::Agent, visitor.address, has_secret).await?;
     let stamp: Option<Stamp> = headers.get(STAMP_HEADER).and_then(|stamp| stamp.to_str().ok()?.parse().ok());
     let stamp = stamp.filter(|stamp| stamp.covers(content));
     let stamp = stamp

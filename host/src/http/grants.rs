@@ -29,7 +29,7 @@ pub async fn request(
     body: Payload,
 ) -> Result<Json<GrantReply>, ApiError> {
     let attempt = async { host.request_grant(asker(&host, visitor, &headers)?, body.json()?).await };
-    host.throttle.guard(Guesser::User(visitor.address), attempt).await.map(Json)
+    host.throttle.guard(Guesser::User, visitor.address, attempt).await.map(Json)
 }
 
 /// Prolong a running job
@@ -48,7 +48,7 @@ pub async fn refresh(
     let request: RefreshRequest = body.json()?;
     let old = current_grant(&host, request.grant.expose())?;
     let attempt = async { host.refresh_grant(asker(&host, visitor, &headers)?, &old, &request).await };
-    host.throttle.guard(Guesser::GrantHolder(&old.user_id), attempt).await.map(Json)
+    host.throttle.guard(Guesser::GrantHolder(&old.user_id), visitor.address, attempt).await.map(Json)
 }
 
 /// Check a credential
@@ -64,7 +64,7 @@ pub async fn whoami(
     headers: HeaderMap,
 ) -> Result<Json<Caller>, ApiError> {
     let attempt = async { host.whoami(asker(&host, visitor, &headers)?).await };
-    host.throttle.guard(Guesser::User(visitor.address), attempt).await.map(Json)
+    host.throttle.guard(Guesser::User, visitor.address, attempt).await.map(Json)
 }
 
 /// The host's own secrets are no user's credential, and no policy gets to see them.

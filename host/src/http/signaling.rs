@@ -77,7 +77,7 @@ pub async fn candidate(
     (status = "default", description = "A refusal", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn abandon(State(host): HostState, holder: Holder) -> Result<StatusCode, ApiError> {
-    host.abandon(holder.grant.job_id).await.map(|()| StatusCode::NO_CONTENT)
+    host.abandon(&holder.grant).await.map(|()| StatusCode::NO_CONTENT)
 }
 
 /// Follow the job's events

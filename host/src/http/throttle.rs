@@ -22,14 +22,14 @@ pub struct LoginThrottle {
     slots: Vec<AtomicU64>,
 }
 
-/// Whose failures are counted together.
+/// Whose failures, from one address, are counted together.
 #[derive(Hash)]
 pub enum Guesser<'a> {
-    User(IpAddr),
+    User,
     /// Whoever refreshes this user's grants. Their neighbours' guesses must not end their sessions.
     GrantHolder(&'a str),
-    Agent(IpAddr),
-    Admin(IpAddr),
+    Agent,
+    Admin,
 }
 
 impl LoginThrottle {
@@ -41,16 +41,13 @@ impl LoginThrottle {
     pub async fn guard<T>(
         &self,
         guesser: Guesser<'_>,
+        address: IpAddr,
         attempt: impl Future<Output = Result<T, ApiError>>,
     ) -> Result<T, ApiError> {
-        let guesser = match guesser {
-            Guesser::User(address) => Guesser::User(counted_as(address)),
-            Guesser::Agent(address) => Guesser::Agent(counted_as(address)),
-            Guesser::Admin(address) => Guesser::Admin(counted_as(address)),
-            holder @ Guesser::GrantHolder(_) => holder,
-        };
-        let (slot, now) =
-            (&self.slots[self.hasher.hash_one(guesser) as usize % SLOTS], crate::now_ms() / 1000);
+        let (slot, now) = (
+            &self.slots[self.hasher.hash_one((guesser, counted_as(address))) as usize % SLOTS],
+            crate::now_ms() / 1000,
+        );
         let running = |packed: u64| {
             Some((packed >> 24, packed as u32 & 0xff_ffff))
                 .filter(|(until, _)| (now + 1..=now + PERIOD_SECS + 1).contains(until))

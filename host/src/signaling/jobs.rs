@@ -27,6 +27,7 @@ const EVENT_CAPACITY: usize = MAX_CANDIDATES + 8;
 const REAP_INTERVAL: Duration = Duration::from_millis(500);
 /// An agent that polls again within this time keeps its jobs.
 const ABSENCE_MS: u64 = 1000;
+const FINISHED: &str = "finished";
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Job {
@@ -110,11 +111,20 @@ impl Host {
     }
 
     /// Frees the quota of a grant that will not be used. Once offered, only its agent can end a job.
-    pub async fn abandon(&self, job_id: JobId) -> Result<(), ApiError> {
-        if self.use_up(job_id).await? {
-            self.end_job(job_id).await?;
+    pub async fn abandon(&self, grant: &VerifiedGrant) -> Result<(), ApiError> {
+        // Later on the host no longer knows whether there was an offer.
+        if now_ms() / 1000 < grant.opens_until() && self.use_up(grant.job_id).await? {
+            self.finish_job(grant.job_id).await?;
         }
         Ok(())
+    }
+
+    /// A job that is over must not be kept alive by refreshes, which no quota counts.
+    pub async fn require_unfinished(&self, job_id: JobId) -> Result<(), ApiError> {
+        match self.store.get(Table::Used, &job_id.to_string()).await?.as_deref() {
+            Some(FINISHED) => Err(ApiError::new(StatusCode::CONFLICT, "job_ended", "the job has ended")),
+            _ => Ok(()),
+        }
     }
 
     /// The job's events after the one numbered `after`, once there are any.
@@ -133,7 +143,7 @@ impl Host {
             self.publish(job_id, event).await?;
         }
         if report.ended {
-            self.end_job(job_id).await?;
+            self.finish_job(job_id).await?;
         }
         Ok(())
     }
@@ -183,6 +193,13 @@ impl Host {
         Ok(())
     }
 
+    /// Ends a job for good. One that only lost its agent can still be refreshed, in case it is wrong.
+    async fn finish_job(&self, job_id: JobId) -> Result<(), StoreError> {
+        let life = Duration::from_secs(u64::from(self.config.settings.maxima.life_secs) + 2 * OPENING_SECS);
+        self.store.put(Table::Used, &job_id.to_string(), FINISHED, Some(life), Expect::Anything).await?;
+        self.end_job(job_id).await.map(drop)
+    }
+
     /// Says whether the job was open.
     async fn end_job(&self, job_id: JobId) -> Result<bool, StoreError> {
         self.set_leases(job_id, 0).await?;
@@ -202,7 +219,7 @@ impl Host {
     /// Says whether the job's grant was still unused.
     async fn use_up(&self, job_id: JobId) -> Result<bool, StoreError> {
         let life = Duration::from_secs(2 * OPENING_SECS);
-        self.store.put(Table::Offered, &job_id.to_string(), "", Some(life), Expect::Nothing).await
+        self.store.put(Table::Used, &job_id.to_string(), "offered", Some(life), Expect::Nothing).await
     }
 
     async fn deliver(&self, job: &Job, work: &Work) -> Result<(), ApiError> {

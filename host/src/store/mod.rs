@@ -114,8 +114,8 @@ pub enum Receipt {
 pub enum Table {
     Agents,
     Jobs,
-    /// Jobs that have had their one offer.
-    Offered,
+    /// Jobs that have had their one offer, or are over.
+    Used,
     Revoked,
 }
 

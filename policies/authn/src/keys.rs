@@ -107,9 +107,14 @@ impl RemoteKeys {
             return Err(undecided(format!("status {}", response.status)));
         };
         let mut parsed = self.parsed.lock().map_err(|error| undecided(error.to_string()))?;
-        if parsed.0 != body || body.is_empty() {
-            let keys = parse_set(&body).ok_or_else(|| undecided("the answer is not a key set".into()))?;
-            *parsed = (body, keys);
+        if parsed.0 != body {
+            // An error page in place of the keys leaves the known ones in use. With none known,
+            // every token counts as having a new key, and so leads to a refetch.
+            match parse_set(&body) {
+                Some(keys) => *parsed = (body, keys),
+                None if stale == 0 => return Err(undecided("the answer is not a key set".into())),
+                None => {}
+            }
         }
         Ok(look(&parsed.1))
     }

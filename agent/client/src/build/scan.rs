@@ -123,7 +123,9 @@ fn describe(root: &Path, entry: &DirEntry) -> Result<Described, Error> {
         match link_target(root, &path) {
             Some(target) => Found::Link(target),
             None => {
-                return Ok(Described::LeftOut(format!("left out {path}: the link leads outside the project")));
+                return Ok(Described::LeftOut(format!(
+                    "left out {path}: the link leads outside the project"
+                )));
             }
         }
     } else {

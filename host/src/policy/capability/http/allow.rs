@@ -1,6 +1,6 @@
 //! The allow-list of URLs.
 
-use tokio::sync::Semaphore;
+use tokio::sync::{Semaphore, SemaphorePermit};
 use url::Url;
 
 use super::Failure;
@@ -51,15 +51,11 @@ impl Capabilities {
 }
 
 impl Allowed {
-    pub(super) async fn wait_for<T>(
-        &self,
-        answer: impl Future<Output = Result<T, Failure>>,
-    ) -> Result<T, Failure> {
-        let _place = self
-            .waiting
+    /// A place among the calls that wait for this server.
+    pub(super) fn place(&self) -> Result<SemaphorePermit<'_>, Failure> {
+        self.waiting
             .try_acquire()
-            .map_err(|_| Failure::Unavailable("too many requests are waiting for the server".into()))?;
-        answer.await
+            .map_err(|_| Failure::Unavailable("too many requests are waiting for the server".into()))
     }
 
     fn covers(&self, url: &Url) -> bool {

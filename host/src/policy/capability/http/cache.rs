@@ -43,7 +43,7 @@ impl Cache {
         allowed: &Allowed,
         send: impl Future<Output = Answer> + Send + 'static,
     ) -> Answer {
-        let mut renewal = {
+        let (_place, renewal) = {
             let (mut entries, now) = (self.0.lock(), Instant::now());
             let entry = entries.entry(key, now)?;
             let younger = |secs: u64| {
@@ -62,19 +62,18 @@ impl Cache {
             if let Some((_, bad)) = entry.bad.as_ref().filter(|(at, _)| now - *at < FAILURE_LIFE) {
                 return stale.map_or_else(|| bad.clone(), Ok);
             }
-            let renewal = entry.renewal.get_or_insert_with(|| self.renew(key, send)).clone();
+            // A fetch that nobody has a place to wait for is not started.
+            let place = allowed.place();
+            if entry.renewal.is_none() && (place.is_ok() || stale.is_some()) {
+                entry.renewal = Some(self.renew(key, send));
+            }
             if let Some(stale) = stale {
                 return Ok(stale);
             }
-            renewal
+            (place?, entry.renewal.clone())
         };
-        let renewed =
-            async move { renewal.wait_for(Option::is_some).await.ok().and_then(|answer| answer.clone()) };
-        allowed
-            .wait_for(async {
-                renewed.await.unwrap_or_else(|| Err(Failure::Unavailable("the host is stopping".into())))
-            })
-            .await
+        let renewed = async { renewal?.wait_for(Option::is_some).await.ok()?.clone() };
+        renewed.await.unwrap_or_else(|| Err(Failure::Unavailable("the host is stopping".into())))
     }
 
     /// The fetch has a task of its own, so that it finishes even if whoever caused it gives up.
@@ -113,7 +112,7 @@ impl Entries {
         let Some(entry) = self.by_key.get_mut(&key) else { return };
         self.bytes -= entry.len();
         match answer {
-            Ok(response) if response.status < 500 && response.status != 429 => {
+            Ok(response) if (200..300).contains(&response.status) => {
                 (entry.good, entry.bad) = (Some((Instant::now(), response)), None)
             }
             bad => entry.bad = Some((Instant::now(), bad)),

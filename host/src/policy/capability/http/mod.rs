@@ -54,7 +54,10 @@ impl Host for Guest {
                 let send = client.clone().send(outgoing);
                 match max_age_secs {
                     Some(max_age_secs) => cache.get(key, max_age_secs, stale_secs, allowed, send).await,
-                    None => allowed.wait_for(send).await,
+                    None => {
+                        let _place = allowed.place()?;
+                        send.await
+                    }
                 }
             }
         }
