@@ -86,12 +86,14 @@ async fn run(config: Config, trusted: TrustedKeys) -> anyhow::Result<()> {
     )?;
 
     let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let mut hangup = signal(SignalKind::hangup())?;
     let agent = Agent::new(config, trusted).await?;
     let shutdown = Shutdown::default();
     let signalled = shutdown.clone();
     tokio::spawn(async move {
         tokio::select! {
             _ = terminate.recv() => signalled.drain(),
+            _ = hangup.recv() => signalled.drain(),
             _ = interrupt.recv() => signalled.now(),
         }
         tokio::select! {

@@ -136,7 +136,7 @@ async fn a_job_writes_only_its_own_folders(backend: &str) {
     site.start_host();
     let _agent = site.start_agent("agent");
     let script = format!(
-        "touch own ~/own $TMPDIR/own && cat {tool:?}; for f in {tool:?} {victim:?}; do echo x > $f; truncate -s0 $f; rm -f $f; done; unshare -U true && echo nested"
+        "touch own ~/own $TMPDIR/own && cat {tool:?}; for f in {tool:?} {victim:?}; do echo x > $f; truncate -s0 $f; rm -f $f; done; unshare -U true && echo nested; chmod u+s own && echo set-id"
     );
     assert_eq!(site.sh(&script).run().stdout, "untouched");
     assert_eq!([read(tool), read(victim)], ["untouched"; 2]);

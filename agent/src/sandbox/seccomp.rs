@@ -58,13 +58,24 @@ fn refuse_everywhere(forbidden: &mut Refusals, absent: &mut Refusals) -> anyhow:
         forbidden.when(SYS_ioctl, &[(1, Eq, request as i64)])?;
     }
     // A set-id file would lend the agent's identity to whoever on this machine can reach it.
-    #[cfg(target_arch = "x86_64")]
-    forbidden.when(SYS_chmod, &[has_bits(1, S_ISUID.into())])?;
-    forbidden.when(SYS_fchmod, &[has_bits(1, S_ISUID.into())])?;
-    forbidden.when(SYS_fchmodat, &[has_bits(2, S_ISUID.into())])?;
+    for bit in [S_ISUID, S_ISGID] {
+        #[cfg(target_arch = "x86_64")]
+        for call in [SYS_chmod, SYS_creat, SYS_mknod] {
+            forbidden.when(call, &[has_bits(1, bit.into())])?;
+        }
+        for (call, mode) in [(SYS_fchmod, 1), (SYS_fchmodat, 2), (SYS_mknodat, 2)] {
+            forbidden.when(call, &[has_bits(mode, bit.into())])?;
+        }
+        for creating in [O_CREAT, O_TMPFILE] {
+            #[cfg(target_arch = "x86_64")]
+            forbidden.when(SYS_open, &[has_bits(1, creating.into()), has_bits(2, bit.into())])?;
+            forbidden.when(SYS_openat, &[has_bits(2, creating.into()), has_bits(3, bit.into())])?;
+        }
+    }
     // These take their arguments from memory, where a filter cannot look. Programs fall back.
     const SYS_FCHMODAT2: i64 = 452;
     absent.always(&[
+        SYS_openat2,
         SYS_clone3,
         SYS_io_uring_setup,
         SYS_io_uring_enter,
@@ -114,7 +125,7 @@ fn refuse_without_namespaces(forbidden: &mut Refusals, absent: &mut Refusals) ->
         forbidden.when(SYS_openat, &[truncates(2)])?;
     }
     // setxattrat, getxattrat, listxattrat, removexattrat and file_setattr.
-    absent.always(&[463, 464, 465, 466, 469, SYS_openat2]);
+    absent.always(&[463, 464, 465, 466, 469]);
     absent.always(&[
         SYS_setxattr,
         SYS_lsetxattr,

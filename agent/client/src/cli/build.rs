@@ -26,7 +26,7 @@ pub struct Arguments {
     /// Where artifacts go [default: DIR/aegis-out]
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
-    /// Empty the workspace on the agent first
+    /// Remove the sources and earlier builds on the agent first
     #[arg(long)]
     clean: bool,
     /// Print one JSON event a line, and nothing else, on standard output
