@@ -2,7 +2,7 @@
 
 use aegis_protocol::api::Problem;
 use aegis_protocol::ids::Nonce;
-use axum::http::header::{CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
+use axum::http::header::{CONNECTION, CONTENT_TYPE, RETRY_AFTER, WWW_AUTHENTICATE};
 use axum::http::{HeaderValue, StatusCode};
 use axum::response::{IntoResponse, Response};
 
@@ -78,6 +78,7 @@ impl From<&Stop> for ApiError {
                 (Decision::Quota, None) => Self::forbidden("quota_refused", message),
                 (Decision::Ice, None) => Self::forbidden("ice_refused", message),
             },
+            Stop::OtherUser => Self::forbidden("other_user", "the grant belongs to another user"),
             Stop::Failed { decision, policy, fault } => {
                 let detail = format!("the {decision} policy {policy:?} failed: {}", fault.kind);
                 Self::unavailable(fault.kind.code(), detail)
@@ -103,6 +104,10 @@ impl IntoResponse for ApiError {
         headers.extend(self.retry_after_secs.map(|secs| (RETRY_AFTER, secs.into())));
         if self.status == StatusCode::UNAUTHORIZED {
             headers.insert(WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"));
+        }
+        // The body was left unread, so the connection cannot carry another request.
+        if matches!(self.status, StatusCode::PAYLOAD_TOO_LARGE | StatusCode::REQUEST_TIMEOUT) {
+            headers.insert(CONNECTION, HeaderValue::from_static("close"));
         }
         // For the request's line in the log.
         response.extensions_mut().insert(self);

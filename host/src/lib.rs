@@ -17,6 +17,7 @@ mod shadow;
 mod signaling;
 pub mod signing;
 pub mod store;
+mod toolchain;
 
 use std::time::SystemTime;
 

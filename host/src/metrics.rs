@@ -47,7 +47,7 @@ impl Metrics {
                 self.grants.get_or_create(&[("kind", record.request.kind.as_str())]).inc();
                 return;
             }
-            Outcome::Granted { .. } => return,
+            Outcome::Granted { .. } | Outcome::Stopped(Stop::OtherUser) => return,
             Outcome::Stopped(Stop::Refused { decision, policy, .. }) => {
                 (&self.policy_refusals, decision, policy)
             }

@@ -9,16 +9,21 @@
 mod harness;
 
 mod admission;
+mod authn;
 mod builds;
+mod capabilities;
 mod commands;
 mod grants;
+mod languages;
 mod networks;
 mod pacing;
 mod policies;
+mod rehearsal;
 mod reload;
 mod sandbox;
 mod sessions;
 mod terminals;
+mod toolchain;
 mod wasm;
 mod workspaces;
 
@@ -27,6 +32,11 @@ fn main() -> std::process::ExitCode {
         sessions::tests(),
         admission::tests(),
         builds::tests(),
+        languages::tests(),
+        toolchain::tests(),
+        rehearsal::tests(),
+        capabilities::tests(),
+        authn::tests(),
         commands::tests(),
         grants::tests(),
         networks::tests(),

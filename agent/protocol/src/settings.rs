@@ -139,7 +139,7 @@ fn utf16(bytes: &[u8], unit: fn([u8; 2]) -> u16) -> Result<String, Option<usize>
 }
 
 /// Rewrites serde's "unknown field `a`, expected one of `b`, `c`" with a suggestion.
-fn explain(message: &str) -> String {
+pub fn explain(message: &str) -> String {
     let mut quoted = message.split('`').skip(1).step_by(2);
     match quoted.next() {
         Some(name) if message.starts_with("unknown field") => {

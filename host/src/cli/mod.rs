@@ -10,8 +10,8 @@ use aegis_protocol::settings::Variables;
 use clap::{Parser, Subcommand};
 use tracing_subscriber::EnvFilter;
 
-use crate::Config;
 use crate::config::Flags;
+use crate::{Config, toolchain};
 
 /// Issues short-lived grants as WebAssembly policies decide, and relays WebRTC signalling.
 #[derive(Parser)]
@@ -27,6 +27,9 @@ enum Command {
     Serve(Flags),
     /// Validate the configuration, keys and policies, and serve nothing
     Check(Flags),
+    /// Write, test, rehearse and ship a policy
+    #[command(subcommand)]
+    Policy(Box<toolchain::Command>),
 }
 
 /// The whole `aegis-host` program.
@@ -37,12 +40,13 @@ pub fn main() -> ExitCode {
 #[tokio::main]
 async fn execute(command: Command, variables: Variables) -> anyhow::Result<()> {
     let configure = |flags, level| {
-        let config = Config::load(flags, variables)?;
+        let config = Config::load(flags, variables.clone())?;
         start_logging(&config.variables()?, level);
         anyhow::Ok(config)
     };
     match command {
         Command::Serve(flags) => serve::serve(configure(flags, "info")?).await,
+        Command::Policy(command) => toolchain::execute(*command, variables).await,
         Command::Check(flags) => serve::check(configure(flags, "warn")?).await,
     }
 }

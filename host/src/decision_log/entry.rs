@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use crate::policy::{Change, Facts, Name, Outcome, Step};
 use crate::signing::Identity;
 
-const VERSION: u32 = 1;
+pub const VERSION: u32 = 1;
 
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Line {
@@ -69,6 +69,15 @@ pub struct Disagreement {
 }
 
 impl Entry {
+    pub fn time_ms(&self) -> Option<u64> {
+        match self {
+            Self::Decision(record) => Some(record.request.time_ms),
+            Self::Shadow(disagreement) => Some(disagreement.time_ms),
+            Self::Job { time_ms, .. } | Self::Lost { time_ms, .. } => Some(*time_ms),
+            Self::Unknown => None,
+        }
+    }
+
     pub(super) fn append_to(self, lines: &mut Vec<u8>) {
         // Nothing in an entry can fail to serialise.
         let _ = serde_json::to_writer(&mut *lines, &Line { v: VERSION, entry: self });

@@ -10,7 +10,7 @@ use std::time::Duration;
 use anyhow::Context;
 use tokio::sync::oneshot;
 
-pub use self::entry::{DecisionRecord, Disagreement, Entry};
+pub use self::entry::{DecisionRecord, Disagreement, Entry, Line, VERSION};
 use self::file::RotatingFile;
 use crate::config::DecisionLogSettings;
 use crate::metrics::Metrics;

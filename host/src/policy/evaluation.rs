@@ -21,7 +21,7 @@ pub struct Evaluation {
     pub steps: Vec<Step>,
     /// What the set's shadow links would have been asked.
     pub shadow_calls: Vec<ShadowCall>,
-    set: Arc<PolicySet>,
+    pub(super) set: Arc<PolicySet>,
     scope: Arc<Scope>,
 }
 
@@ -67,13 +67,7 @@ impl Evaluation {
     pub async fn decide_for(&mut self, identity: Identity) -> Result<Decided, Stop> {
         self.identity = Some(identity.clone());
         if self.facts.user.as_ref().is_some_and(|user| *user != identity.user) {
-            let (policy, message) = ("core".into(), "the grant belongs to another user".into());
-            return Err(Stop::Refused {
-                decision: Decision::Channels,
-                policy,
-                message,
-                retry_after_secs: None,
-            });
+            return Err(Stop::OtherUser);
         }
 
         let pick = |verdict| if let Verdict::Channels(channels) = verdict { Some(channels) } else { None };

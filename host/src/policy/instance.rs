@@ -79,7 +79,12 @@ impl Instance {
             .get_typed_func::<_, (Result<(), String>,)>(&mut self.store, "configure")
             .map_err(fault)?;
         self.begin(None);
-        let (accepted,) = export.call_async(&mut self.store, (settings,)).await.map_err(fault)?;
+        let (called, logs) = (export.call_async(&mut self.store, (settings,)).await, self.finish());
+        let (accepted,) = called.map_err(fault).map_err(|mut fault| {
+            // The last line of a traceback says what went wrong.
+            fault.cause.extend(logs.last().map(|line| format!(" ({})", cut(&line.message, MAX_MESSAGE_LEN))));
+            fault
+        })?;
         accepted.map_err(|cause| Fault::new(FaultKind::Undecided, cut(&cause, MAX_MESSAGE_LEN)))
     }
 

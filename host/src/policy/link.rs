@@ -11,6 +11,7 @@ use tokio::time::timeout;
 use super::capability::{Capabilities, LogLine, Scope};
 use super::instance::Instance;
 use super::module::Module;
+use super::runtime::MAX_MEMORY_MB;
 use super::schema::{self, SettingsFault};
 use super::{Decision, Fault, FaultKind, Name, Question, Verdict};
 use crate::signing::{self, OutOfBounds};
@@ -51,7 +52,7 @@ impl Link {
         let Options { is_shadow, is_reused, timeout, capabilities } = options;
         let (calls, capabilities) =
             (Semaphore::new(MAX_CALLS + capabilities.max_waiting_calls()), Arc::new(capabilities));
-        schema::check(&settings_schema(&module, capabilities.clone()).await?, settings)?;
+        schema::check(&read_schema(&module, capabilities.clone()).await?, settings)?;
         let settings = settings.to_string();
         let link = Self {
             name,
@@ -70,6 +71,11 @@ impl Link {
 
     pub fn decision(&self) -> Decision {
         self.module.decision
+    }
+
+    /// Drops the warm instances, with whatever they remember.
+    pub(super) fn forget(&self) {
+        self.warm.lock().clear();
     }
 
     /// The answer, checked against the core's bounds, and what the policy logged.
@@ -127,7 +133,11 @@ impl Link {
 }
 
 /// The JSON Schema that a module exports.
-pub async fn settings_schema(module: &Module, capabilities: Arc<Capabilities>) -> Result<Value, Fault> {
+pub async fn settings_schema(module: &Module) -> Result<Value, Fault> {
+    read_schema(module, Arc::new(Capabilities::new(String::new(), MAX_MEMORY_MB))).await
+}
+
+async fn read_schema(module: &Module, capabilities: Arc<Capabilities>) -> Result<Value, Fault> {
     let text = starting(async { Instance::new(module, capabilities).await?.settings_schema().await }).await?;
     serde_json::from_str(&text).map_err(|error| {
         Fault::new(FaultKind::Undecided, format!("its settings schema is not JSON: {error}"))

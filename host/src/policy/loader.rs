@@ -8,9 +8,10 @@ use std::time::Duration;
 use aegis_protocol::ids::Digest;
 use aegis_protocol::settings::{Source, Variables};
 use aegis_protocol::text::is_name;
-use anyhow::{Context, anyhow, ensure};
+use anyhow::{Context, anyhow, bail, ensure};
 
 use super::capability::Capabilities;
+use super::cases::{CaseFile, Report, Subject};
 use super::link::Options;
 use super::manifest::{self, DEFAULT_MODULE, Isolation, LinkSpec, Manifest, Mode};
 use super::module::{self, Module, ModuleSignature};
@@ -31,6 +32,9 @@ pub struct Loader {
     pub config: Config,
     /// The files that the last load read, or tried to.
     pub inputs: Inputs,
+    /// For requests whose identity is given. The `authn` chain, which needs secrets, stays empty,
+    /// and the manifest's cases are not run.
+    pub skips_authn: bool,
     runtime: Arc<Runtime>,
     /// Modules that some set still uses need no compiling.
     modules: HashMap<Digest, Weak<Module>>,
@@ -39,7 +43,13 @@ pub struct Loader {
 impl Loader {
     pub fn new(config: &Config) -> anyhow::Result<Self> {
         let runtime = Runtime::new(config.cache_dir().as_deref())?;
-        Ok(Self { config: config.clone(), inputs: Inputs::default(), runtime, modules: HashMap::new() })
+        Ok(Self {
+            config: config.clone(),
+            inputs: Inputs::default(),
+            skips_authn: false,
+            runtime,
+            modules: HashMap::new(),
+        })
     }
 
     /// The configured manifest, or the defaults if there is none.
@@ -98,7 +108,7 @@ impl Loader {
         let manifest = source.as_ref().map_or_else(|| Ok(Manifest::default()), Manifest::parse)?;
         let folder = path.unwrap_or(Path::new("file")).with_file_name("");
         let mut chains: [Vec<Arc<Link>>; 4] = Default::default();
-        for (decision, chain) in Decision::ALL.into_iter().zip(&mut chains) {
+        for (decision, chain) in Decision::ALL.into_iter().zip(&mut chains).skip(self.skips_authn.into()) {
             for (position, spec) in manifest.chain(decision) {
                 let name = unique_name(&spec, chain);
                 let link = self.link(decision, name.clone(), &spec, &folder, variables).await.map_err(
@@ -111,13 +121,36 @@ impl Loader {
                         source.error(manifest::locate(source, &path), cause).into()
                     },
                 )?;
+                self.require_passing(&spec.tests, &folder, Subject::Module(&link.module)).await?;
                 chain.push(Arc::new(link));
             }
         }
-        let name =
+        let name: Name =
             path.and_then(Path::file_name).map_or("defaults".into(), |name| name.to_string_lossy().into());
-        let set = PolicySet { name, generation: 0, loaded_ms: crate::now_ms(), candidate: None, chains };
-        Ok((set, manifest.shadow.map(|shadow| folder.join(shadow))))
+        let tested = Arc::new(PolicySet::new(name.clone(), chains.clone()));
+        self.require_passing(&manifest.tests, &folder, Subject::Set(&tested)).await?;
+        if !manifest.tests.is_empty() {
+            // What an instance learnt from mocked answers must not reach live requests.
+            tested.links().for_each(|link| link.forget());
+        }
+        Ok((PolicySet::new(name, chains), manifest.shadow.map(|shadow| folder.join(shadow))))
+    }
+
+    async fn require_passing(
+        &mut self,
+        files: &[PathBuf],
+        folder: &Path,
+        subject: Subject<'_>,
+    ) -> anyhow::Result<()> {
+        for file in if self.skips_authn { &[] } else { files } {
+            let reports = CaseFile::parse(self.source(&folder.join(file))?)?
+                .run(subject, self.config.settings.maxima)
+                .await?;
+            if let Some(failure) = reports.iter().find_map(Report::summary) {
+                bail!(failure);
+            }
+        }
+        Ok(())
     }
 
     async fn link(

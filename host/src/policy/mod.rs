@@ -6,6 +6,7 @@
 
 mod bindings;
 mod capability;
+pub mod cases;
 mod decision;
 mod evaluation;
 mod instance;
@@ -23,8 +24,9 @@ pub use self::bindings::types;
 pub use self::capability::World;
 pub use self::decision::{Decision, Facts, Kind, Question};
 pub use self::evaluation::{Evaluation, ShadowCall, Step, UNKNOWN_CREDENTIAL};
-pub use self::link::Link;
+pub use self::link::{Link, settings_schema};
 pub use self::loader::Loader;
+pub use self::module::{Module, ModuleSignature};
 pub use self::reload::{Inputs, Policies};
 pub use self::runtime::yield_to_requests;
 pub use self::set::PolicySet;

@@ -12,11 +12,24 @@ pub struct PolicySet {
     pub loaded_ms: u64,
     /// A whole manifest to run as a shadow.
     pub candidate: Option<Arc<PolicySet>>,
-    /// By [`Decision`]. Each has at least one link that is not a shadow.
+    /// By [`Decision`]. An empty chain grants nothing.
     pub(super) chains: [Vec<Arc<Link>>; 4],
 }
 
 impl PolicySet {
+    pub(super) fn new(name: Name, chains: [Vec<Arc<Link>>; 4]) -> Self {
+        Self { name, generation: 0, loaded_ms: crate::now_ms(), candidate: None, chains }
+    }
+
+    /// For testing one link by itself.
+    pub(super) fn of_one(link: Link) -> Self {
+        let link = Arc::new(link);
+        Self::new(
+            link.name.clone(),
+            Decision::ALL.map(|decision| Vec::from_iter((decision == link.decision()).then(|| link.clone()))),
+        )
+    }
+
     pub fn chain(&self, decision: Decision) -> &[Arc<Link>] {
         &self.chains[decision as usize]
     }

@@ -55,8 +55,19 @@ pub enum FaultKind {
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Stop {
-    Refused { decision: Decision, policy: Name, message: String, retry_after_secs: Option<u32> },
-    Failed { decision: Decision, policy: Name, fault: Fault },
+    Refused {
+        decision: Decision,
+        policy: Name,
+        message: String,
+        retry_after_secs: Option<u32>,
+    },
+    Failed {
+        decision: Decision,
+        policy: Name,
+        fault: Fault,
+    },
+    /// `authn` named another user than the one whose grant is being refreshed.
+    OtherUser,
 }
 
 /// What a set of policies came to, without anything that differs from job to job.
@@ -216,6 +227,7 @@ impl fmt::Display for Outcome {
             Self::Stopped(Stop::Refused { decision, policy, message, .. }) => {
                 write!(f, "refused by {decision} {policy:?}: {message}")
             }
+            Self::Stopped(Stop::OtherUser) => f.write_str("refused: the grant belongs to another user"),
             Self::Stopped(Stop::Failed { decision, policy, fault }) => {
                 write!(f, "{decision} {policy:?} failed: {fault}")
             }

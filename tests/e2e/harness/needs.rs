@@ -10,6 +10,8 @@ pub enum Need {
     Program(&'static str),
     /// A file that `tests/run` puts under `target/tools`.
     Tool(&'static str),
+    /// Builds of policies, which take minutes and both cores. `tests/run` runs them apart.
+    Toolchains,
     Bubblewrap,
     Landlock,
     Cgroups,
@@ -63,6 +65,7 @@ impl Need {
             Self::Program(name) => std::env::split_paths(&std::env::var_os("PATH").unwrap())
                 .any(|folder| folder.join(name).exists()),
             Self::Tool(path) => tools(path).exists(),
+            Self::Toolchains => std::env::var_os("AEGIS_TEST_TOOLCHAINS").is_some(),
             Self::Bubblewrap => {
                 works("bwrap", &["--unshare-all", "--ro-bind", "/", "/", "--proc", "/proc", "true"])
             }

@@ -6,13 +6,13 @@ use std::os::unix::process::ExitStatusExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::LazyLock;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::process::{Pid, Signal, kill_process};
 use serde_json::Value;
 use tempfile::TempDir;
 
-use super::{read, until};
+use super::{PATIENCE, poll, read, until};
 
 /// A running program whose output goes to files. It is killed when dropped.
 pub struct Process {
@@ -105,7 +105,12 @@ impl Process {
 
     #[track_caller]
     pub fn wait(&mut self) -> Ran {
-        until("a process ends", || !self.is_running());
+        self.wait_up_to(PATIENCE)
+    }
+
+    #[track_caller]
+    pub fn wait_up_to(&mut self, patience: Duration) -> Ran {
+        assert!(poll(patience, || !self.is_running()), "gave up waiting until a process ends");
         let status = self.child.wait().unwrap();
         Ran {
             code: status.code().unwrap_or_else(|| -status.signal().unwrap()),
@@ -135,10 +140,7 @@ impl Drop for Process {
         // An agent that is asked to stop removes its jobs' cgroups.
         if self.is_running() {
             self.signal(Signal::INT);
-            let deadline = Instant::now() + Duration::from_secs(2);
-            while self.is_running() && Instant::now() < deadline {
-                std::thread::sleep(Duration::from_millis(5));
-            }
+            poll(Duration::from_secs(2), || !self.is_running());
         }
         let _ = self.child.kill();
         let _ = self.child.wait();

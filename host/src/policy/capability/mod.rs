@@ -3,6 +3,7 @@
 mod http;
 mod log;
 mod memory;
+mod output;
 mod secrets;
 mod signatures;
 mod state;
@@ -17,8 +18,10 @@ use parking_lot::Mutex;
 use wasmtime::component::ResourceTable;
 use wasmtime_wasi::{WasiCtx, WasiCtxView, WasiView};
 
+pub use self::http::{Http, MockAnswer};
 pub use self::log::LogLine;
 use super::Facts;
+use super::bindings::log::{Host as _, Level};
 use super::bindings::{clock, types};
 use crate::store::{Receipt, Store};
 
@@ -30,7 +33,7 @@ const MAX_RANDOM_LEN: u64 = 64 * 1024;
 #[derive(Clone)]
 pub struct World {
     pub store: Arc<dyn Store>,
-    pub http: http::Http,
+    pub http: Http,
 }
 
 /// What the manifest grants one link.
@@ -55,6 +58,7 @@ pub struct Scope {
 pub struct Guest {
     pub memory: memory::Limiter,
     capabilities: Arc<Capabilities>,
+    output: output::Output,
     wasi: WasiCtx,
     resources: ResourceTable,
     call: Call,
@@ -71,7 +75,7 @@ struct Call {
 
 impl World {
     pub fn live(store: Arc<dyn Store>, variables: &Variables) -> Self {
-        Self { store, http: http::Http::live(variables) }
+        Self { store, http: Http::live(variables) }
     }
 }
 
@@ -96,7 +100,10 @@ impl Scope {
 
 impl Guest {
     pub fn new(capabilities: Arc<Capabilities>) -> Self {
+        let output = output::Output::default();
         let wasi = WasiCtx::builder()
+            .stdout(output.clone())
+            .stderr(output.clone())
             .allow_tcp(false)
             .allow_udp(false)
             .allow_ip_name_lookup(false)
@@ -107,6 +114,7 @@ impl Guest {
         Self {
             memory: memory::Limiter::new(capabilities.memory_mb),
             capabilities,
+            output,
             wasi,
             resources,
             call: Call::default(),
@@ -118,6 +126,9 @@ impl Guest {
     }
 
     pub fn finish(&mut self) -> Vec<LogLine> {
+        for line in self.output.take().lines() {
+            self.write(Level::Info, line.into());
+        }
         std::mem::take(&mut self.call).logs
     }
 }

@@ -3,6 +3,7 @@
 mod allow;
 mod cache;
 mod client;
+mod mock;
 
 use std::sync::Arc;
 
@@ -15,6 +16,7 @@ use url::Url;
 pub use self::allow::Allowed;
 use self::cache::Cache;
 use self::client::{Client, Outgoing};
+pub use self::mock::MockAnswer;
 use super::{Capabilities, Guest};
 use crate::policy::bindings::http::{Failure, Host, Method, Request, Response};
 
@@ -27,6 +29,7 @@ const FORBIDDEN_HEADERS: [&str; 5] = ["connection", "content-length", "host", "t
 #[derive(Clone)]
 pub enum Http {
     Live(Arc<Client>, Arc<Cache>),
+    Mock(Arc<[MockAnswer]>),
 }
 
 impl Http {
@@ -50,6 +53,7 @@ impl Host for Guest {
         let (max_age_secs, stale_secs) = (request.max_age_secs, request.stale_secs);
         let (outgoing, key) = prepare(&self.capabilities, url, request)?;
         match &scope.world.http {
+            Http::Mock(answers) => mock::answer(answers, &outgoing.url),
             Http::Live(client, cache) => {
                 let send = client.clone().send(outgoing);
                 match max_age_secs {

@@ -1,0 +1,66 @@
+"""Quota by the plan that a billing service says each user is on.
+
+The service gets `GET {url}?user=NAME` with the secret BILLING_TOKEN, and answers `{"plan": "..."}`.
+"""
+
+import json
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlencode
+
+import wit_world
+from componentize_py_types import Err
+from wit_world.imports import http, state, types
+
+SCHEMA = Path(__file__).with_name("settings.schema.json").read_text()
+# Each call gets a new WitWorld, so what must last is kept here.
+SETTINGS: dict[str, Any] = {}
+
+
+class WitWorld(wit_world.WitWorld):
+    def settings_schema(self) -> str:
+        return SCHEMA
+
+    def configure(self, settings: str) -> None:
+        SETTINGS.update(json.loads(settings))
+        if not http.allowed(SETTINGS["url"]):
+            raise Err("url must be covered by allow_http")
+
+    def grant_quota(self, request: types.QuotaRequest) -> types.QuotaVerdict:
+        user = request.identity.user
+        name = self.plan_of(user)
+        plan = SETTINGS["plans"].get(name)
+        if plan is None:
+            return types.QuotaVerdict_Refused(types.Refusal("you have no plan that includes builds", None))
+
+        # A refresh finds that its job holds the lease already.
+        outcome = state.take_lease(user, plan["concurrent_jobs"])
+        if isinstance(outcome, state.Outcome_Full):
+            message = f"the {name} plan runs {plan['concurrent_jobs']} at a time"
+            return types.QuotaVerdict_Refused(types.Refusal(message, outcome.value))
+
+        most = request.so_far or request.maximum
+        cpu = min(round(plan["cpu_cores"] * 1000), most.cpu_millicores)
+        memory = min(plan["memory_mb"], most.memory_mb)
+        return types.QuotaVerdict_Granted(types.Allowance(cpu, memory, most.run_secs, most.life_secs))
+
+    def plan_of(self, user: str) -> str | None:
+        """An answer counts for a minute, and for an hour more while the service is down."""
+        request = http.Request(
+            method=http.Method.GET,
+            url=f"{SETTINGS['url']}?{urlencode({'user': user})}",
+            headers=[],
+            secret_headers=[http.SecretHeader("authorization", "Bearer ", "BILLING_TOKEN")],
+            body=b"",
+            max_age_secs=60,
+            stale_secs=3600,
+        )
+        try:
+            response = http.fetch(request)
+        except Err as failure:
+            raise Err(f"the billing service cannot be asked: {failure.value.value}") from None
+        if response.status == 404:
+            return None
+        if response.status != 200:
+            raise Err(f"the billing service answers with status {response.status}")
+        return str(json.loads(response.body)["plan"])
