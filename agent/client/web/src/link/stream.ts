@@ -1,0 +1,87 @@
+// Streams of any length over a pipe, each closed by an `end` frame.
+
+import type * as v from "valibot";
+
+import { type Bytes, collect, concat, utf8 } from "../bytes.js";
+import { protocolError } from "../error.js";
+import { Packer } from "../protocol/compression.js";
+import { END } from "../protocol/frame.js";
+import { parseJson } from "../protocol/json.js";
+import { MAX_LISTING_LENGTH } from "../protocol/tree.js";
+import type { Pipe } from "./pipe.js";
+
+/** Writes one stream, in full and compressed frames. Between writes it holds less than a frame. */
+export class StreamWriter {
+  readonly #pipe: Pipe;
+  readonly #packer = new Packer();
+  #pending: Bytes = new Uint8Array();
+
+  constructor(pipe: Pipe) {
+    this.#pipe = pipe;
+  }
+
+  async json(value: unknown): Promise<void> {
+    await this.write(utf8(JSON.stringify(value)));
+    await this.finish();
+  }
+
+  async write(bytes: Bytes): Promise<void> {
+    this.#pending = concat([this.#pending, bytes]);
+    while (this.#pending.length >= this.#pipe.chunkLength) await this.#sendChunk();
+  }
+
+  async finish(): Promise<void> {
+    while (this.#pending.length > 0) await this.#sendChunk();
+    await this.#pipe.send(END);
+  }
+
+  async #sendChunk(): Promise<void> {
+    const chunk = this.#pending.subarray(0, this.#pipe.chunkLength);
+    this.#pending = this.#pending.subarray(chunk.length);
+    await this.#pipe.send(await this.#packer.pack(chunk));
+  }
+}
+
+/** Reads one stream. */
+export class StreamReader {
+  readonly #chunks: AsyncGenerator<Bytes, undefined>;
+  #pending: Bytes = new Uint8Array();
+
+  constructor(pipe: Pipe) {
+    this.#chunks = chunksUntilEnd(pipe);
+  }
+
+  async json<T>(schema: v.GenericSchema<unknown, T>): Promise<T> {
+    const text = await collect(this.#chunks, MAX_LISTING_LENGTH);
+    const value = text && parseJson(schema, text);
+    if (value === undefined)
+      throw protocolError(`its listing is invalid or over ${MAX_LISTING_LENGTH} bytes`);
+    return value;
+  }
+
+  /** Exactly `length` bytes, as they arrive. */
+  async *take(length: number): AsyncGenerator<Bytes> {
+    for (let left = length; left > 0;) {
+      const available = this.#pending.length > 0 ? this.#pending : (await this.#chunks.next()).value;
+      if (!available) throw protocolError("its transfer ended early");
+      const chunk = available.subarray(0, left);
+      this.#pending = available.subarray(chunk.length);
+      left -= chunk.length;
+      yield chunk;
+    }
+  }
+
+  /** The stream must end here. */
+  async finish(): Promise<void> {
+    if (this.#pending.length > 0 || !(await this.#chunks.next()).done) {
+      throw protocolError("it sent more than it announced");
+    }
+  }
+}
+
+async function* chunksUntilEnd(pipe: Pipe): AsyncGenerator<Bytes, undefined> {
+  for (let frame; (frame = await pipe.receive()).kind !== "end";) {
+    if (frame.kind !== "data") throw protocolError("it sent a frame that has no place in a transfer");
+    yield frame.payload;
+  }
+}

@@ -1,0 +1,98 @@
+// The JSON text messages on `espctl`.
+
+import * as v from "valibot";
+
+import { protocolError } from "../error.js";
+import { Count, Failure, Id, parseJson, Positive } from "./json.js";
+
+export const PROTOCOL_VERSION = 1;
+
+/** The most a channel may carry in each direction in any one second. */
+export interface Limits {
+  readonly maxBandwidthKbps: number;
+  readonly maxMessageRate: number;
+}
+
+/** How a command ended. */
+export interface Exit {
+  /** Its exit status, or 128 plus the signal that ended it. */
+  readonly code: number;
+  /** Present if the agent ended it: `cancelled`, `run_time`, `memory` or `disk`. */
+  readonly stopped?: { code: string; message: string } | undefined;
+}
+
+export interface WindowSize {
+  readonly rows: number;
+  readonly cols: number;
+}
+
+export type Signal = "HUP" | "INT" | "QUIT" | "TERM";
+
+export type ClientMessage =
+  | { type: "refresh"; grant: string }
+  | {
+      type: "build";
+      project: string;
+      recipe?: string;
+      target?: string;
+      artifacts?: string[];
+      clean?: boolean;
+    }
+  | { type: "shell"; project: string; command?: string[]; terminal?: WindowSize & { term: string } }
+  | ({ type: "resize" } & WindowSize)
+  | { type: "signal"; signal: Signal }
+  | { type: "ack" | "bye" };
+
+const ChannelLimits = v.record(
+  v.string(),
+  v.pipe(
+    v.object({ max_bandwidth_kbps: Positive, max_message_rate: Positive }),
+    v.transform((wire): Limits => ({
+      maxBandwidthKbps: wire.max_bandwidth_kbps,
+      maxMessageRate: wire.max_message_rate,
+    })),
+  ),
+);
+
+const Hello = v.object({
+  type: v.literal("hello"),
+  protocol: Count,
+  version: v.string(),
+  agent_id: Id,
+  name: v.string(),
+  channels: ChannelLimits,
+  recipes: v.array(v.string()),
+  max_source_files: Count,
+  max_source_bytes: Count,
+});
+export type Hello = v.InferOutput<typeof Hello>;
+
+const AgentMessage = v.variant("type", [
+  Hello,
+  v.object({ type: v.literal("refreshed"), channels: ChannelLimits }),
+  v.object({ type: v.literal("error"), request: v.string(), ...Failure.entries }),
+  v.object({ type: v.literal("queued"), position: Count }),
+  v.object({ type: v.literal("sync") }),
+  v.object({ type: v.literal("started"), recipe: v.optional(v.string(), "") }),
+  v.object({ type: v.literal("log"), text: v.string(), ack: v.optional(v.boolean(), false) }),
+  v.object({ type: v.literal("artifacts") }),
+  v.object({ type: v.literal("exited"), code: Count, stopped: v.optional(Failure) }),
+  v.object({ type: v.literal("closing"), ...Failure.entries }),
+]);
+export type AgentMessage = v.InferOutput<typeof AgentMessage>;
+
+const KNOWN_TYPES = new Set<string>(AgentMessage.options.map((option) => option.entries.type.literal));
+const Tagged = v.looseObject({ type: v.string() });
+
+/** The message, or nothing if it is of a type that only a newer client understands. */
+export function parseAgentMessage(text: string | Uint8Array): AgentMessage | undefined {
+  const tagged = parseJson(Tagged, text);
+  if (tagged && !KNOWN_TYPES.has(tagged.type)) return undefined;
+  const parsed = v.safeParse(AgentMessage, tagged);
+  if (!parsed.success) throw protocolError("it sent a malformed message");
+  return parsed.output;
+}
+
+export function bytesPerSecond(limits: Limits): number {
+  return limits.maxBandwidthKbps * 125;
+}
