@@ -1,0 +1,52 @@
+// Receives artifacts. None is handed over before every hash has been checked.
+
+import { sha256 } from "@noble/hashes/sha2.js";
+import { bytesToHex } from "@noble/hashes/utils.js";
+
+import { mebibytes, MIB } from "../bytes.js";
+import { AegisError, protocolError } from "../error.js";
+import type { Pipe } from "../link/pipe.js";
+import { StreamReader } from "../link/stream.js";
+import { ArtifactHeaders } from "../protocol/tree.js";
+import { type Artifact, Meter, type Report } from "./events.js";
+
+/** Artifacts are held in memory. */
+const MAX_BYTES = 1024 * MIB;
+const MAX_FILES = 10_000;
+
+export async function download(pipe: Pipe, report: Report): Promise<Artifact[]> {
+  const headers = await new StreamReader(pipe).json(ArtifactHeaders);
+  const meter = new Meter(
+    "download",
+    headers.map(({ size }) => size),
+    report,
+  );
+  if (headers.length > MAX_FILES || meter.total > MAX_BYTES) {
+    throw new AegisError(
+      "too_large",
+      `the artifacts are ${headers.length} files and ${mebibytes(meter.total)}, and a page takes ${MAX_FILES} ` +
+        `files and ${mebibytes(MAX_BYTES)}; name fewer in aegis.toml, or use the aegis command`,
+    );
+  }
+
+  const stream = new StreamReader(pipe);
+  const artifacts = [];
+  for (const { path, size, executable } of headers) {
+    const hash = sha256.create();
+    const chunks = [];
+    for await (const chunk of stream.take(size)) {
+      hash.update(chunk);
+      chunks.push(chunk);
+      await meter.advance(chunk.length);
+    }
+    let announced = "";
+    for await (const chunk of stream.take(sha256.outputLen)) announced += bytesToHex(chunk);
+    if (bytesToHex(hash.digest()) !== announced) throw protocolError(`${path} does not match its SHA-256`);
+    // With this type a browser never runs an artifact as a page of the caller's origin.
+    const blob = new Blob(chunks, { type: "application/octet-stream" });
+    artifacts.push({ path, blob, sha256: announced, executable });
+  }
+  await stream.finish();
+  await meter.finish();
+  return artifacts;
+}

@@ -1,0 +1,81 @@
+import type { Exit } from "../protocol/control.js";
+import type { JobOptions, SessionStatus } from "../session/status.js";
+
+const PROGRESS_INTERVAL_MS = 100;
+
+/** Each of these replaces what the project's `aegis.toml` says. */
+export interface BuildOptions extends JobOptions {
+  /** Without it, the agent picks a recipe by the files in the project. */
+  recipe?: string;
+  target?: string;
+  /** Patterns that replace the recipe's own. */
+  artifacts?: string[];
+  /** Empty the workspace first. */
+  clean?: boolean;
+  /** While a promise that this returns is pending, the build is slowed and nothing is lost. */
+  onEvent?: (event: BuildEvent) => unknown;
+}
+
+export type BuildEvent =
+  | { type: "connected"; session: SessionStatus }
+  | { type: "queued"; position: number }
+  | { type: "started"; recipe: string }
+  | { type: "log"; text: string }
+  | Progress;
+
+/** `done` and `total` are bytes before compression. A step's last event has them equal. */
+export interface Progress {
+  type: "hash" | "upload" | "download";
+  files: number;
+  done: number;
+  total: number;
+}
+
+/** A file that a build made, received whole and checked against its hash. */
+export interface Artifact {
+  /** Where it was in the project on the agent. */
+  readonly path: string;
+  readonly blob: Blob;
+  readonly sha256: string;
+  readonly executable: boolean;
+}
+
+/** A build that ran. If its command failed, there are no artifacts. */
+export interface Outcome {
+  readonly exit: Exit;
+  readonly artifacts: Artifact[];
+}
+
+export type Report = (event: BuildEvent) => Promise<void>;
+
+/** Reports one step's progress, at most ten times a second. */
+export class Meter {
+  readonly #progress: Progress;
+  readonly #report: Report;
+  #nextAt = 0;
+
+  constructor(type: Progress["type"], sizes: number[], report: Report) {
+    this.#progress = {
+      type,
+      files: sizes.length,
+      done: 0,
+      total: sizes.reduce((sum, size) => sum + size, 0),
+    };
+    this.#report = report;
+  }
+
+  get total(): number {
+    return this.#progress.total;
+  }
+
+  async advance(bytes: number): Promise<void> {
+    this.#progress.done += bytes;
+    if (performance.now() < this.#nextAt || this.#progress.done === this.total) return;
+    this.#nextAt = performance.now() + PROGRESS_INTERVAL_MS;
+    await this.#report({ ...this.#progress });
+  }
+
+  finish(): Promise<void> {
+    return this.#report({ ...this.#progress });
+  }
+}

@@ -1,0 +1,11 @@
+export type { Artifact, BuildEvent, BuildOptions, Outcome } from "./build/events.js";
+export { type Folder, folderFromEntry, folderFromFiles, folderFromHandle } from "./build/folder.js";
+export { type Project, readProject } from "./build/project.js";
+export { Client, type ClientOptions } from "./client.js";
+export { AegisError } from "./error.js";
+export type { Credential } from "./host.js";
+export type { Route } from "./link/peer.js";
+export type { Pin, Pins, PinStorage } from "./pins.js";
+export type { Exit, Limits, Signal, WindowSize } from "./protocol/control.js";
+export type { Agent, JobOptions, SessionStatus } from "./session/status.js";
+export type { ShellOptions, Terminal } from "./terminal.js";

@@ -1,0 +1,65 @@
+// From a grant to a peer that is known to be the agent. No message is read or sent before this ends.
+
+import { AegisError, impostor } from "../error.js";
+import type { Grant } from "../host.js";
+import type { Peer } from "../link/peer.js";
+import { type Expected, vouchedFingerprint } from "../protocol/proof.js";
+import { reportedElsewhere, sleep } from "../waiting.js";
+import type { Signaling } from "./signaling.js";
+
+const TIMEOUT_MS = 10_000;
+
+export async function handshake(
+  peer: Peer,
+  signaling: Signaling,
+  expected: Expected,
+  ended: AbortSignal,
+): Promise<void> {
+  const done = new AbortController();
+  const signal = AbortSignal.any([ended, done.signal]);
+  let vouched: string | undefined;
+
+  const followAgent = async () => {
+    const sdp = await peer.offer((candidate) => {
+      // Another candidate may be enough, and a host that is down fails the offer too.
+      signaling.post("candidate", candidate, ended).catch(reportedElsewhere);
+    });
+    await signaling.post("offer", { type: "offer", sdp }, signal);
+    for await (const event of signaling.events(signal)) {
+      if ("candidate" in event) {
+        await peer.addCandidate(event.candidate);
+      } else if (vouched === undefined) {
+        vouched = await vouchedFingerprint(event.answer.proof, expected);
+        await peer.acceptAnswer(event.answer.sdp, vouched);
+      }
+    }
+  };
+
+  try {
+    const settled = peer.reaches((state) => state === "connected" || state === "failed");
+    await Promise.race([followAgent(), settled, sleep(TIMEOUT_MS, signal)]);
+  } finally {
+    // A browser keeps only six HTTP/1.1 connections to a host, and refreshes will need one.
+    done.abort();
+  }
+
+  if (peer.state !== "connected" && !peer.failedHandshake) {
+    const isSilent = vouched === undefined && peer.state !== "failed";
+    throw isSilent
+      ? new AegisError("agent_silent", "the agent did not answer; try again")
+      : noRoute(signaling.grant);
+  }
+  if (vouched === undefined || peer.failedHandshake || !(await peer.presented(vouched))) {
+    throw impostor(expected.agentId, "the peer does not hold the certificate that it signed");
+  }
+}
+
+function noRoute(grant: Grant): AegisError {
+  const hasRelay = grant.ice_servers.some((server) => server.urls.some((url) => url.startsWith("turn")));
+  const advice = hasRelay
+    ? "neither a direct path nor the relay worked. Check that both machines can reach the TURN server, and " +
+      "that its secret is the one the host's ice policy uses"
+    : "no UDP packet got through. Check firewalls, or have the operator add a TURN server to the host's ice " +
+      "policy. On one machine, a network interface must be up, and Firefox needs the agent's AEGIS_BIND unset";
+  return new AegisError("no_route", `no route to the agent: ${advice}`);
+}

@@ -1,0 +1,70 @@
+// What keeps a session alive, whatever its user is busy with.
+
+import { AegisError, connectionLost } from "../error.js";
+import { type Grant, type Host, isTransient } from "../host.js";
+import type { Peer } from "../link/peer.js";
+import { sleep } from "../waiting.js";
+import type { Signaling } from "./signaling.js";
+
+const RETRY_DELAY_MS = 250;
+/** Beyond about 24 days a timer fires at once. */
+const LONGEST_INTERVAL_MS = 3_600_000;
+
+/**
+ * Gets the grant that follows `grant`, or throws the host's final refusal.
+ *
+ * It asks after a third of the grant's life, which leaves the rest for riding out an outage.
+ */
+export async function nextGrant(
+  host: Host,
+  grant: Grant,
+  timeoutSecs: number | undefined,
+  onProblem: (problem: Error) => void,
+  signal: AbortSignal,
+): Promise<Grant> {
+  const third = Math.min(Math.ceil((grant.ttl_secs * 1000) / 3), LONGEST_INTERVAL_MS);
+  await sleep(grant.askedAt + third - performance.now(), signal);
+  for (;;) {
+    try {
+      // A request that hangs must not use up the time in which another could succeed.
+      return await host.grant("refresh", { grant: grant.grant, timeout_secs: timeoutSecs }, signal, third);
+    } catch (error) {
+      if (!isTransient(error)) throw error;
+      onProblem(error as Error);
+      await sleep(Math.max(RETRY_DELAY_MS, third / 20), signal);
+    }
+  }
+}
+
+/**
+ * Returns why the agent is gone, once it is.
+ *
+ * A browser notices silence within seconds but takes far longer to give up, so during a silence the
+ * host is asked. Its word alone is not enough: an agent can lose the host and keep its sessions.
+ */
+export async function agentLoss(peer: Peer, signaling: Signaling): Promise<Error> {
+  for (;;) {
+    await peer.reaches((state) => state !== "connected");
+    const silence = new AbortController();
+    const report = await Promise.race([
+      failureAtHost(signaling, silence.signal),
+      peer.reaches((state) => state === "connected" || state === "failed"),
+    ]).finally(() => {
+      silence.abort();
+    });
+    if (peer.state !== "connected") return report ?? connectionLost();
+  }
+}
+
+/** Stays pending if the host cannot tell. */
+function failureAtHost(signaling: Signaling, signal: AbortSignal): Promise<Error> {
+  return new Promise((resolve) => {
+    const follow = async () => {
+      const events = signaling.events(signal);
+      for (;;) await events.next();
+    };
+    follow().catch((error: unknown) => {
+      if (error instanceof AegisError && error.status === undefined) resolve(error);
+    });
+  });
+}

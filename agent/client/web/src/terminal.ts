@@ -1,0 +1,130 @@
+// A command or a shell on the agent.
+
+import { type Bytes, MIB, utf8 } from "./bytes.js";
+import { AegisError, protocolError } from "./error.js";
+import { Turns } from "./link/turns.js";
+import type { Exit, Signal, WindowSize } from "./protocol/control.js";
+import { END } from "./protocol/frame.js";
+import type { Session } from "./session/session.js";
+import type { JobOptions, SessionStatus } from "./session/status.js";
+import { reportedElsewhere } from "./waiting.js";
+
+/** Input that has been written but not yet sent. */
+const MAX_WAITING_INPUT = { items: 65_536, bytes: 64 * MIB };
+/** How long `close` waits for a command that has stopped reading its input. */
+const STALL_TIMEOUT_MS = 5000;
+
+export interface ShellOptions extends JobOptions {
+  /** Names the workspace to start in: a project's `name`, to be among its files. */
+  project?: string;
+  /** A program and its arguments. Without it, the agent's shell. */
+  command?: string[];
+  /** With it the command gets a PTY, without it three pipes. `term` is the value for `TERM`. */
+  pty?: WindowSize & { term?: string };
+  /** While a promise that this returns is pending, the command is slowed and nothing is lost. */
+  onOutput: (bytes: Bytes, stream: "stdout" | "stderr") => unknown;
+}
+
+export class Terminal {
+  readonly session: SessionStatus;
+  /** Settles after the last output, once the session is closed. */
+  readonly exited: Promise<Exit>;
+  readonly #session: Session;
+  readonly #input = new Turns(MAX_WAITING_INPUT);
+  #isInputOpen = true;
+
+  /** Resolves once the command runs. */
+  static start(session: Session, options: ShellOptions): Promise<Terminal> {
+    return new Promise((resolve, reject) => {
+      const terminal: Terminal = new Terminal(session, options, () => {
+        resolve(terminal);
+      });
+      terminal.exited.catch(reject);
+    });
+  }
+
+  private constructor(session: Session, options: ShellOptions, onStarted: () => void) {
+    this.session = this.#session = session;
+    this.exited = session.run(async (stopped) => {
+      const { project = "default", command, pty, onOutput } = options;
+      const terminal = pty && { ...checkSize(pty), term: pty.term ?? "xterm-256color" };
+      await session.send({ type: "shell", project, command, terminal });
+      if ((await session.next()).type !== "started") throw protocolError("it did not start the terminal");
+      onStarted();
+      // The exit status travels on another channel, and can overtake the last output.
+      const [exit] = await Promise.all([exitStatus(session), relayOutput(session, onOutput, stopped)]);
+      return exit;
+    }, options.signal);
+  }
+
+  /** Sends input of any length, in order. Leave the bytes unchanged until this resolves. */
+  async write(input: string | Bytes): Promise<void> {
+    if (!this.#isInputOpen) throw new AegisError("bad_request", "the terminal's input is closed");
+    const { pipe } = this.#session;
+    let rest = typeof input === "string" ? utf8(input) : input;
+    if (rest.length === 0) return;
+    await this.#input.take(rest.length, async () => {
+      while (rest.length > 0) {
+        const payload = rest.subarray(0, pipe.chunkLength);
+        rest = rest.subarray(payload.length);
+        // Any frame with nothing behind it may be the last before `close`, which waits for its answer.
+        await pipe.send({ kind: "data", payload }, { confirm: rest.length === 0 && !this.#input.hasWaiting });
+      }
+    });
+  }
+
+  /** Ends the command's input, after all that has been written. */
+  async closeInput(): Promise<void> {
+    if (!this.#isInputOpen) return;
+    this.#isInputOpen = false;
+    await this.#input.settled();
+    await this.#input.take(0, () => this.#session.pipe.send(END, { confirm: true }));
+  }
+
+  async resize(size: WindowSize): Promise<void> {
+    await this.#session.send({ type: "resize", ...checkSize(size) });
+  }
+
+  async signal(signal: Signal): Promise<void> {
+    await this.#session.send({ type: "signal", signal });
+  }
+
+  /**
+   * Stops the command once the agent has acknowledged all input, or has stopped taking it.
+   * If the command was still running, `exited` rejects with the code `cancelled`.
+   */
+  async close(): Promise<void> {
+    this.#isInputOpen = false;
+    const { credit } = this.#session.pipe;
+    let answered = credit.answered;
+    const watchdog = setInterval(() => {
+      if (credit.answered === answered) void this.#session.close();
+      answered = credit.answered;
+    }, STALL_TIMEOUT_MS);
+    await this.#input.settled();
+    await credit.settled().catch(reportedElsewhere);
+    clearInterval(watchdog);
+    await this.#session.close();
+  }
+}
+
+async function exitStatus(session: Session): Promise<Exit> {
+  for (;;) {
+    const message = await session.next();
+    if (message.type === "exited") return { code: message.code, stopped: message.stopped };
+  }
+}
+
+async function relayOutput(session: Session, onOutput: ShellOptions["onOutput"], stopped: AbortSignal) {
+  for (let frame; (frame = await session.pipe.receive()).kind !== "end";) {
+    stopped.throwIfAborted();
+    await onOutput(frame.payload, frame.kind === "stderr" ? "stderr" : "stdout");
+  }
+}
+
+/** The agent's refusal of a bad size would end the task. */
+function checkSize({ rows, cols }: WindowSize): WindowSize {
+  if ([rows, cols].every((count) => Number.isInteger(count) && count >= 0 && count <= 0xffff))
+    return { rows, cols };
+  throw new AegisError("bad_request", "a terminal's rows and columns must be whole numbers up to 65535");
+}
