@@ -1,0 +1,75 @@
+import type { Artifact, BuildEvent } from "@aegis/client";
+
+import { newClient } from "./connection.js";
+import { element, input, make, valueOf } from "./dom.js";
+import { count, size } from "./format.js";
+import { appendLog, clearLog, drawLog } from "./log.js";
+import { Panel } from "./panel.js";
+import { currentProject } from "./project.js";
+
+const STEP_NAMES = { hash: "Hashing", upload: "Uploading", download: "Downloading" };
+
+export const build = new Panel("build", { start: "Build", stop: "Cancel build", stopped: "Cancelled" }, run);
+
+async function run(signal: AbortSignal): Promise<void> {
+  const project = await currentProject();
+  if (!project) throw new Error("Choose a project folder first, or drop one on this page.");
+  clearLog();
+  showArtifacts([]);
+
+  const startedAt = performance.now();
+  let uploaded = 0;
+  const { exit, artifacts } = await newClient()
+    .build(project, {
+      agent: valueOf("agent"),
+      recipe: valueOf("recipe"),
+      target: valueOf("target"),
+      clean: input("clean").checked,
+      signal,
+      onEvent(event) {
+        if (event.type === "upload") uploaded = event.files;
+        showEvent(event);
+      },
+    })
+    .finally(drawLog);
+
+  showArtifacts(artifacts);
+  const seconds = ((performance.now() - startedAt) / 1000).toFixed(1);
+  build.sayExit(exit, `Built in ${seconds} s · sent ${uploaded} of ${count(project.files.size, "file")}`);
+}
+
+function showEvent(event: BuildEvent): void {
+  switch (event.type) {
+    case "connected":
+      build.connected(event.session);
+      break;
+    case "queued":
+      build.say(`Waiting for a build slot: number ${event.position} in line`);
+      break;
+    case "started":
+      build.say(`Running ${event.recipe}…`);
+      break;
+    case "log":
+      appendLog(event.text);
+      break;
+    default: {
+      const { type, files, done, total } = event;
+      const text = `${STEP_NAMES[type]} ${count(files, "file")}: ${size(done)} of ${size(total)}`;
+      build.say(text, { fraction: total && done / total });
+    }
+  }
+}
+
+function showArtifacts(artifacts: Artifact[]): void {
+  const list = element("artifacts");
+  for (const link of list.querySelectorAll("a")) URL.revokeObjectURL(link.href);
+  const rows = artifacts.map(({ path, blob, sha256 }) => {
+    const link = make("a", path);
+    link.href = URL.createObjectURL(blob);
+    link.download = path.slice(path.lastIndexOf("/") + 1);
+    const hash = make("code", sha256);
+    hash.title = "SHA-256, checked in this page";
+    return make("li", link, `${size(blob.size)} · verified`, hash);
+  });
+  list.replaceChildren(...rows);
+}

@@ -1,0 +1,102 @@
+// The build and the terminal can run side by side. The state and grant on show are the open tab's.
+
+import { AegisError, type Exit, type SessionStatus } from "@aegis/client";
+
+import { showPins } from "./connection.js";
+import { byId, element, make } from "./dom.js";
+import { showGrant } from "./grant.js";
+import { clearProblem, showProblem } from "./problem.js";
+
+const REDRAW_MS = 250;
+
+interface Labels {
+  start: string;
+  stop: string;
+  stopped: string;
+}
+
+let panels: Panel[] = [];
+let shown: Panel | undefined;
+
+export function setUpPanels(all: Panel[]): void {
+  panels = all;
+  shown = all[0];
+  for (const panel of all) element(`${panel.id}-tab`).onclick = () => panel.show();
+  setInterval(() => shown?.draw(), REDRAW_MS);
+}
+
+export class Panel {
+  readonly id: string;
+  readonly #labels: Labels;
+  readonly #job: (signal: AbortSignal) => Promise<void>;
+  #running: AbortController | undefined;
+  #session: SessionStatus | undefined;
+  #state = { text: "", tone: "", fraction: 0 };
+
+  constructor(id: string, labels: Labels, job: (signal: AbortSignal) => Promise<void>) {
+    this.id = id;
+    this.#labels = labels;
+    this.#job = job;
+  }
+
+  /** Starts the job, or stops the one that runs. */
+  toggle(): void {
+    if (this.#running) this.#running.abort();
+    else if (byId("job", HTMLFormElement).reportValidity()) void this.#run();
+  }
+
+  show(): void {
+    shown = panels.find((panel) => panel === this);
+    for (const { id } of panels) {
+      element(`${id}-tab`).ariaSelected = String(id === this.id);
+      element(`${id}-panel`).hidden = id !== this.id;
+    }
+    this.draw();
+  }
+
+  connected(session: SessionStatus): void {
+    this.#session = session;
+    element("link-notice").hidden = true;
+    element("recipes").replaceChildren(...session.agent.recipes.map((recipe) => make("option", recipe)));
+    showPins();
+  }
+
+  say(text: string, { tone = "", fraction = 0 } = {}): void {
+    this.#state = { text, tone, fraction };
+    this.draw();
+  }
+
+  sayExit({ code, stopped }: Exit, success: string): void {
+    if (code === 0) this.say(success, { tone: "good" });
+    else this.say(stopped ? `Stopped: ${stopped.message}` : `Exited with status ${code}`, { tone: "bad" });
+  }
+
+  draw(): void {
+    if (shown !== this) return;
+    const [state, { text, tone, fraction }] = [element("state"), this.#state];
+    // Screen readers announce every assignment.
+    if (state.textContent !== text) state.textContent = text;
+    state.dataset.tone = tone;
+    byId("progress", HTMLProgressElement).value = fraction;
+    showGrant(this.#session);
+  }
+
+  async #run(): Promise<void> {
+    this.#running = new AbortController();
+    this.#session = undefined;
+    element(this.id).textContent = this.#labels.stop;
+    clearProblem();
+    this.say("Connecting…");
+    this.show();
+    element(`${this.id}-panel`).scrollIntoView({ block: "nearest" });
+    try {
+      await this.#job(this.#running.signal);
+    } catch (error) {
+      const wasStopped = error instanceof AegisError && error.code === "cancelled";
+      this.say(wasStopped ? this.#labels.stopped : "Failed", { tone: wasStopped ? "" : "bad" });
+      if (!wasStopped) showProblem(error);
+    }
+    this.#running = undefined;
+    element(this.id).textContent = this.#labels.start;
+  }
+}
