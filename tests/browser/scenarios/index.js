@@ -1,0 +1,5 @@
+export { page } from "./page.js";
+export { builds } from "./builds.js";
+export { terminals } from "./terminals.js";
+export { sessions } from "./sessions.js";
+export { trust } from "./trust.js";
