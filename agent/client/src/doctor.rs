@@ -3,11 +3,12 @@
 use aegis_link::{Route, unix_time};
 use aegis_protocol::grant::MAX_SKEW_SECS;
 use aegis_protocol::text::one_line;
+use rmcp::schemars::{self, JsonSchema};
 use serde::Serialize;
 
 use crate::{Client, Error, JobOptions, Pins};
 
-#[derive(Debug, Clone, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, PartialEq, Eq, Serialize, JsonSchema)]
 pub struct Check {
     /// `host`, `clock`, `credential`, `agents` or `path`.
     pub name: &'static str,
@@ -15,7 +16,7 @@ pub struct Check {
     pub detail: String,
 }
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, JsonSchema)]
 #[serde(rename_all = "lowercase")]
 pub enum Status {
     Ok,

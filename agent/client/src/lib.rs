@@ -19,6 +19,7 @@ mod client;
 mod config;
 pub mod doctor;
 mod error;
+mod mcp;
 mod pins;
 mod session;
 mod terminal;

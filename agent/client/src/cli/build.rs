@@ -5,11 +5,9 @@ use std::path::PathBuf;
 
 use aegis_protocol::text::one_line;
 use indicatif::{HumanBytes, ProgressBar, ProgressFinish, ProgressStyle};
-use tokio::signal::unix::{SignalKind, signal};
-use tokio_util::sync::CancellationToken;
 
 use super::log_filter::LogFilter;
-use super::{INTERRUPTED, JobArguments, announce_pin, print, status};
+use super::{JobArguments, announce_pin, cancel_on_signal, print, status};
 use crate::{Build, BuildEvent, Client, Error};
 
 #[derive(clap::Args)]
@@ -60,7 +58,7 @@ async fn build(client: &Client, arguments: Arguments) -> Result<u8, Error> {
     build.out = out.unwrap_or(build.out);
     build.clean = clean;
     build.job = job.over(build.job);
-    cancel_on_signal(build.cancel.clone()).map_err(Error::at("signals"))?;
+    cancel_on_signal(build.cancel.clone())?;
 
     let mut display = Display { filter: io::stdout().is_terminal().then(LogFilter::default), bar: None };
     let cancel = build.cancel.clone();
@@ -76,20 +74,6 @@ async fn build(client: &Client, arguments: Arguments) -> Result<u8, Error> {
         shown.unwrap_or_else(|_| cancel.cancel());
     };
     Ok(client.build(build, on_event).await?.exit.code)
-}
-
-/// The first signal cancels the remote build and waits for that; a second one does not wait.
-fn cancel_on_signal(cancel: CancellationToken) -> io::Result<()> {
-    for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
-        let (mut signals, cancel) = (signal(kind)?, cancel.clone());
-        tokio::spawn(async move {
-            signals.recv().await;
-            cancel.cancel();
-            signals.recv().await;
-            std::process::exit(INTERRUPTED.into());
-        });
-    }
-    Ok(())
 }
 
 impl Display {

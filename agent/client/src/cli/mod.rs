@@ -13,6 +13,8 @@ use std::process::ExitCode;
 use aegis_protocol::ids::AgentId;
 use aegis_protocol::settings::Variables;
 use clap::{Args, CommandFactory, Parser, Subcommand};
+use tokio::signal::unix::{SignalKind, signal};
+use tokio_util::sync::CancellationToken;
 
 use crate::{Client, Config, Error, JobOptions};
 
@@ -54,6 +56,12 @@ enum Command {
         device: Option<String>,
         #[command(flatten)]
         job: JobArguments,
+    },
+    /// Serve builds and commands to an AI tool, over the Model Context Protocol on stdio
+    Mcp {
+        /// A folder that tools may read and write under; repeat for more [default: the working folder]
+        #[arg(long, value_name = "DIR")]
+        root: Vec<PathBuf>,
     },
     /// Check a credential and save it, with the host, for later commands
     Login {
@@ -122,6 +130,11 @@ async fn execute(command: Command, variables: &Variables) -> Result<u8, Error> {
             terminal::shell(&client()?, &project, tty, job, command).await
         }
         Command::Monitor { device, job } => terminal::monitor(&client()?, device, job).await,
+        Command::Mcp { root } => {
+            let stop = CancellationToken::new();
+            cancel_on_signal(stop.clone())?;
+            crate::mcp::serve(client()?, root, stop.cancelled()).await.map(|()| 0)
+        }
         Command::Login { url } => account::login(url, variables).await,
         Command::Trust { id, remove } => account::trust(&client()?, id, remove),
         Command::Inspect(arguments) => inspect::run(arguments),
@@ -146,6 +159,20 @@ impl JobArguments {
             timeout_secs: self.timeout_secs,
         }
     }
+}
+
+/// The first signal cancels the remote work and waits for that; a second one does not wait.
+fn cancel_on_signal(cancel: CancellationToken) -> Result<(), Error> {
+    for kind in [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()] {
+        let (mut signals, cancel) = (signal(kind).map_err(Error::at("signals"))?, cancel.clone());
+        tokio::spawn(async move {
+            signals.recv().await;
+            cancel.cancel();
+            signals.recv().await;
+            std::process::exit(INTERRUPTED.into());
+        });
+    }
+    Ok(())
 }
 
 /// A line of results. Unlike `println!` it does not panic when the reader has gone.
