@@ -35,7 +35,7 @@ export default defineConfig(
     languageOptions: { globals: globals.node },
   },
   {
-    files: ["host/src/admin/**/*.js", "tests/browser/**/*.js"],
+    files: ["host/dashboard/*.js", "tests/browser/**/*.js"],
     languageOptions: { globals: globals.browser },
   },
   {

@@ -20,6 +20,7 @@ const LOOPBACK: ([u8; 4], u16) = ([127, 0, 0, 1], 0);
 
 pub struct Stage {
     pub client: Client,
+    admin_secret: String,
     host: Running,
     agent: (Shutdown, JoinHandle<()>),
     folder: TempDir,
@@ -31,9 +32,12 @@ impl Stage {
         let key = aegis_host::cli::keygen::write_pair(folder.path())?;
         let (path, secret) = (|name: &str| folder.path().join(name), || Nonce::random().to_string());
         write_manifest(folder.path(), channels)?;
+        let admin_secret = secret();
         let mut variables = vec![
             ("MCP_AUTH_SECRET", secret()),
             ("AGENT_AUTH_SECRET", secret()),
+            ("AEGIS_ADMIN_SECRET", admin_secret.clone()),
+            ("ALLOWED_ORIGINS", "http://127.0.0.1:5173,http://localhost:5173".into()),
             ("AEGIS_BIND", "127.0.0.1".into()),
             ("HOME", folder.path().display().to_string()),
         ];
@@ -44,6 +48,7 @@ impl Stage {
         fs::write(path("secrets.env"), "")?;
         let flags = Flags {
             listen: Some(LOOPBACK.into()),
+            admin_listen: Some(LOOPBACK.into()),
             key: vec![path("issuer.key")],
             policies: Some(path("policies.toml")),
             env_file: Some(path("secrets.env")),
@@ -60,6 +65,7 @@ impl Stage {
 
         let stage = Self {
             client: Client::new(aegis_client::Config::from_variables(&collect(&variables))?),
+            admin_secret,
             host,
             agent,
             folder,
@@ -87,6 +93,9 @@ impl Stage {
         println!("  export AEGIS_BIND=127.0.0.1");
         println!("  cargo run --bin aegis -- build examples/blink");
         println!("  cargo run --bin aegis -- shell\n");
+        if let Some(address) = self.host.admin_address() {
+            println!("The dashboard is at http://{address}/#secret={}", self.admin_secret);
+        }
         println!("Edit {folder}/policies.toml to change the policy.");
     }
 

@@ -56,6 +56,7 @@ pub struct Access {
 pub struct Running {
     host: Arc<Host>,
     address: SocketAddr,
+    admin_address: Option<SocketAddr>,
     tasks: TaskTracker,
 }
 
@@ -109,6 +110,9 @@ impl Running {
         let decision_log = DecisionLog::start(&settings.decision_log, &data_dir, metrics.clone())?;
         let listener = Listener::bind(settings.listen, tls.clone())?;
 
+        let admin =
+            access.admin_secret.as_ref().map(|_| Listener::bind(settings.admin_listen, None)).transpose()?;
+
         let host = Arc::new(Host {
             world: World::live(store.clone(), &config.variables()?),
             shadow: Shadow::start(&config.variables()?, decision_log.clone(), metrics.clone())?,
@@ -124,11 +128,20 @@ impl Running {
             metrics,
             stopping,
         });
-        let address = listener.address();
+        let (address, admin_address) = (listener.address(), admin.as_ref().map(Listener::address));
+        if let Some(admin) = admin {
+            info!("the dashboard is at {}", admin.url());
+            if !admin.address().ip().is_loopback() {
+                warn!(
+                    "the dashboard speaks plain HTTP, and is not on loopback; put a TLS proxy or a tunnel before it"
+                );
+            }
+            tasks.spawn(admin.serve(http::admin::router(&host), None, host.clone(), tasks.clone()));
+        }
         info!(keys = ?host.core.load().key_ids().collect::<Vec<_>>(), "listening on {}", listener.url());
         tasks.spawn(listener.serve(
             http::router(&host),
-            host.access.origins.clone(),
+            Some(host.access.origins.clone()),
             host.clone(),
             tasks.clone(),
         ));
@@ -136,11 +149,16 @@ impl Running {
         tls.inspect(|tls| {
             drop(tasks.spawn(host.stopping.clone().run_until_cancelled_owned(tls.clone().keep_fresh())))
         });
-        Ok(Self { host, address, tasks })
+        Ok(Self { host, address, admin_address, tasks })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.address
+    }
+
+    /// Where the dashboard is, if `AEGIS_ADMIN_SECRET` is set.
+    pub fn admin_address(&self) -> Option<SocketAddr> {
+        self.admin_address
     }
 
     /// Reads the signing keys again, from the configuration as it is now.

@@ -1,9 +1,12 @@
 //! The `aegis-host` and `aegis-keygen` commands.
 
+mod agents;
 pub mod keygen;
 mod serve;
 
 use std::io::IsTerminal;
+use std::net::SocketAddr;
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use aegis_protocol::settings::Variables;
@@ -30,6 +33,19 @@ enum Command {
     /// Write, test, rehearse and ship a policy
     #[command(subcommand)]
     Policy(Box<toolchain::Command>),
+    /// List or revoke the agents of a running host, with AEGIS_ADMIN_SECRET
+    Agents {
+        #[command(subcommand)]
+        command: Option<agents::Command>,
+        /// The host's configuration file
+        #[arg(long, value_name = "FILE", global = true)]
+        config: Option<PathBuf>,
+        /// The host's admin listener [default: 127.0.0.1:8081]
+        #[arg(long, value_name = "ADDR", global = true)]
+        admin_listen: Option<SocketAddr>,
+    },
+    /// Print the OpenAPI description of the public routes
+    Openapi,
 }
 
 /// The whole `aegis-host` program.
@@ -47,6 +63,14 @@ async fn execute(command: Command, variables: Variables) -> anyhow::Result<()> {
     match command {
         Command::Serve(flags) => serve::serve(configure(flags, "info")?).await,
         Command::Policy(command) => toolchain::execute(*command, variables).await,
+        Command::Agents { command, config, admin_listen } => {
+            let config = configure(Flags { config, admin_listen, ..Flags::default() }, "warn")?;
+            agents::execute(command.unwrap_or(agents::Command::List), &config).await
+        }
+        Command::Openapi => {
+            say!("{}", crate::http::openapi::document().to_pretty_json()?);
+            Ok(())
+        }
         Command::Check(flags) => serve::check(configure(flags, "warn")?).await,
     }
 }

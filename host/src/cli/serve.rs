@@ -8,7 +8,7 @@ use super::say;
 use crate::host::Access;
 use crate::http::Tls;
 use crate::policy::Loader;
-use crate::{Config, Running, keyring};
+use crate::{Config, Running, keyring, store};
 
 pub async fn serve(config: Config) -> anyhow::Result<()> {
     let files = getrlimit(Resource::Nofile).maximum;
@@ -37,6 +37,9 @@ pub async fn serve(config: Config) -> anyhow::Result<()> {
 pub async fn check(config: Config) -> anyhow::Result<()> {
     let core = keyring::signing_core(&config)?;
     Access::load(&config)?;
+    if let Some(url) = &config.settings.store {
+        store::check_url(url, &config.variables()?)?;
+    }
     config.settings.tls.as_ref().map(Tls::load).transpose()?;
     let set = Loader::new(&config)?.load().await?;
     for key in core.key_ids() {

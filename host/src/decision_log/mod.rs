@@ -2,16 +2,19 @@
 
 mod entry;
 mod file;
+mod recent;
 
 use std::path::Path;
 use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use anyhow::Context;
+use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::oneshot;
 
 pub use self::entry::{DecisionRecord, Disagreement, Entry, Line, VERSION};
 use self::file::RotatingFile;
+use self::recent::Recent;
 use crate::config::DecisionLogSettings;
 use crate::metrics::Metrics;
 
@@ -23,6 +26,7 @@ const FLUSH_TIMEOUT: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct DecisionLog {
     queue: mpsc::SyncSender<Message>,
+    recent: Arc<Mutex<Recent>>,
     metrics: Arc<Metrics>,
 }
 
@@ -44,11 +48,16 @@ impl DecisionLog {
         let file =
             file.transpose().with_context(|| format!("cannot open the decision log {}", path.display()))?;
         let (queue, pending) = mpsc::sync_channel(QUEUE_LEN);
-        let counts = metrics.clone();
+        let log = Self { queue, recent: Arc::default(), metrics };
+        let (recent, metrics) = (log.recent.clone(), log.metrics.clone());
         std::thread::Builder::new()
             .name("decision-log".into())
-            .spawn(move || write_all(&pending, file, &counts))?;
-        Ok(Self { queue, metrics })
+            .spawn(move || write_all(&pending, file, &recent, &metrics))?;
+        Ok(log)
+    }
+
+    pub fn recent(&self) -> MutexGuard<'_, Recent> {
+        self.recent.lock()
     }
 
     /// Never waits. An entry for which there is no room is counted as lost.
@@ -66,7 +75,12 @@ impl DecisionLog {
     }
 }
 
-fn write_all(pending: &mpsc::Receiver<Message>, mut file: Option<RotatingFile>, metrics: &Metrics) {
+fn write_all(
+    pending: &mpsc::Receiver<Message>,
+    mut file: Option<RotatingFile>,
+    recent: &Mutex<Recent>,
+    metrics: &Metrics,
+) {
     let (mut lines, mut reported_lost, mut is_failing) = (Vec::new(), 0, false);
     while let Ok(first) = pending.recv() {
         std::thread::sleep(GATHER);
@@ -78,11 +92,13 @@ fn write_all(pending: &mpsc::Receiver<Message>, mut file: Option<RotatingFile>, 
         for message in std::iter::once(first).chain(pending.try_iter().take(QUEUE_LEN)) {
             match message {
                 Message::Flush(done) => waiting.push(done),
-                Message::Entry(entry) if file.is_some() => {
-                    entry.append_to(&mut lines);
-                    count += 1;
+                Message::Entry(entry) => {
+                    recent.lock().note(&entry);
+                    if file.is_some() {
+                        entry.append_to(&mut lines);
+                        count += 1;
+                    }
                 }
-                Message::Entry(_) => {}
             }
         }
         match file.as_mut().map_or(Ok(()), |file| file.append(&lines)) {

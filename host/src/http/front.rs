@@ -27,7 +27,7 @@ pub struct Visitor {
 
 pub async fn handle(
     host: &Host,
-    origins: &Origins,
+    origins: Option<&Origins>,
     mut routes: Router,
     peer: IpAddr,
     mut request: Request<Incoming>,
@@ -38,7 +38,7 @@ pub async fn handle(
     let (method, uri, span) =
         (request.method().clone(), request.uri().clone(), info_span!("request", %request_id));
 
-    let origin = origins.check(request.headers());
+    let origin = origins.map_or(Ok(None), |origins| origins.check(request.headers()));
     let mut response = match &origin {
         Err(refusal) => refusal.clone().into_response(),
         Ok(Some(_)) if method == Method::OPTIONS => StatusCode::NO_CONTENT.into_response(),

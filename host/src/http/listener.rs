@@ -36,7 +36,7 @@ pub struct Listener {
 struct Site {
     host: Arc<Host>,
     routes: Router,
-    origins: Origins,
+    origins: Option<Origins>,
     tls: Option<Arc<Tls>>,
     /// Open connections, in all and by client. Trusted proxies count only towards the first.
     open: Mutex<(usize, HashMap<IpAddr, usize>)>,
@@ -68,7 +68,9 @@ impl Listener {
     }
 
     /// Serves until the host stops. Connections are tasks of `tasks`.
-    pub async fn serve(self, routes: Router, origins: Origins, host: Arc<Host>, tasks: TaskTracker) {
+    ///
+    /// Without `origins` no page of another origin can read a reply, and none is turned away.
+    pub async fn serve(self, routes: Router, origins: Option<Origins>, host: Arc<Host>, tasks: TaskTracker) {
         let site = Arc::new(Site { host, routes, origins, tls: self.tls, open: Mutex::default() });
         while let Some(accepted) = site.host.stopping.run_until_cancelled(self.socket.accept()).await {
             match accepted {
@@ -122,7 +124,9 @@ impl Connection {
     async fn speak_http(&self, stream: impl AsyncRead + AsyncWrite + Unpin, patience: Duration) {
         let Site { host, routes, origins, .. } = &*self.site;
         let service = service_fn(|request| async move {
-            Ok::<_, Infallible>(front::handle(host, origins, routes.clone(), self.peer, request).await)
+            Ok::<_, Infallible>(
+                front::handle(host, origins.as_ref(), routes.clone(), self.peer, request).await,
+            )
         });
         let mut builder = http1::Builder::new();
         // The wait for the next request's head also ends idle connections.

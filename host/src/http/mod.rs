@@ -1,12 +1,14 @@
 //! The public routes, and everything that happens to a request before them.
 
 mod address;
+pub(crate) mod admin;
 mod agents;
 mod body;
 mod credentials;
 mod front;
 mod grants;
 mod listener;
+pub(crate) mod openapi;
 mod origin;
 mod signaling;
 mod status;
@@ -42,13 +44,14 @@ pub(crate) fn router(host: &Arc<Host>) -> Router {
         .route("/agents/jobs", get(agents::poll))
         .route("/agents/report", post(agents::report))
         .route("/health", get(status::health))
+        .route("/openapi.json", get(async || axum::Json(openapi::document())))
         .route("/ready", get(status::ready))
         .route("/metrics", get(status::metrics));
     finish(routes, host)
 }
 
 /// Makes every error a problem document, also those that no route gives.
-pub(crate) fn finish(routes: Router<Arc<Host>>, host: &Arc<Host>) -> Router {
+fn finish(routes: Router<Arc<Host>>, host: &Arc<Host>) -> Router {
     routes
         .fallback(async || ApiError::new(StatusCode::NOT_FOUND, "not_found", "there is no such route"))
         .method_not_allowed_fallback(async || {

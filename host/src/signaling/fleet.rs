@@ -12,11 +12,11 @@ use arc_swap::ArcSwapOption;
 
 use super::jobs::Job;
 use super::presence::Presence;
-use super::{get, list};
+use super::{get, list, to_json};
 use crate::error::ApiError;
 use crate::now_ms;
 use crate::signing::SigningCore;
-use crate::store::{Store, StoreError, Table};
+use crate::store::{Expect, Store, StoreError, Table};
 
 /// How long it may take for a change made at another host to count here.
 const SNAPSHOT_LIFE: Duration = Duration::from_millis(250);
@@ -115,6 +115,17 @@ impl Fleet {
             }
             None => Ok(()),
         }
+    }
+
+    pub async fn set_revoked(&self, id: AgentId, revoked: bool) -> Result<(), StoreError> {
+        match revoked {
+            true => {
+                self.store.put(Table::Revoked, &id.to_string(), &to_json(&id), None, Expect::Anything).await?
+            }
+            false => self.store.remove(Table::Revoked, &id.to_string()).await?,
+        };
+        self.mark_changed();
+        Ok(())
     }
 
     /// Requests that arrive together share one reading.

@@ -27,6 +27,10 @@ impl Bells {
         Bell { bells: self, queue, notify: notify.clone() }
     }
 
+    pub(super) fn ring_all(&self) {
+        self.0.lock().values().for_each(|(notify, _)| notify.notify_waiters());
+    }
+
     pub(super) fn ring(&self, queue: &str) {
         self.0.lock().get(queue).inspect(|(notify, _)| notify.notify_waiters());
     }

@@ -10,9 +10,10 @@ use parking_lot::Mutex;
 
 use super::counts::Counts;
 use super::disk::Disk;
-use super::{Bells, Claim, Expect, MESSAGE_LIFE, Receipt, Store, StoreError, Table, Taken};
+use super::{
+    Bells, Claim, Expect, MAX_RECORDS_PER_TABLE, MESSAGE_LIFE, Receipt, Store, StoreError, Table, Taken,
+};
 
-const MAX_RECORDS_PER_TABLE: usize = 1_000_000;
 const MAX_QUEUED_BYTES: usize = 256 << 20;
 /// What a message counts for besides its text.
 const MESSAGE_OVERHEAD: usize = 256;

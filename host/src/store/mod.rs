@@ -4,6 +4,7 @@ mod bells;
 mod counts;
 mod disk;
 mod memory;
+mod redis;
 
 use std::path::Path;
 use std::sync::Arc;
@@ -21,6 +22,7 @@ pub use self::memory::MemoryStore;
 const WINDOW_STEPS: u64 = 600;
 /// Nobody knows when a running job will end, so this is the longest wait that is suggested.
 const LEASE_RETRY_MS: u64 = 5000;
+const MAX_RECORDS_PER_TABLE: usize = 1_000_000;
 /// How long a queue keeps a message.
 const MESSAGE_LIFE: Duration = Duration::from_secs(60);
 
@@ -137,8 +139,15 @@ pub async fn open(
     data_dir: &Path,
     variables: &Variables,
 ) -> anyhow::Result<Arc<dyn Store>> {
-    let _ = (url, variables);
-    Ok(disk::open(&data_dir.join("store.redb"))?)
+    Ok(match url {
+        Some(url) => Arc::new(redis::RedisStore::connect(redis::client(url, variables)?).await?),
+        None => disk::open(&data_dir.join("store.redb"))?,
+    })
+}
+
+/// Checks a store's URL without connecting.
+pub(crate) fn check_url(url: &Secret, variables: &Variables) -> anyhow::Result<()> {
+    redis::client(url, variables).map(drop)
 }
 
 impl dyn Store {

@@ -1,0 +1,228 @@
+-- The operations of the store. ARGV[1] names one, and the rest are its arguments.
+--
+-- Quota times are the caller's, and the lives of records and messages go by the server's clock.
+local PREFIX = 'aegis:v1:'
+-- Keys outlive their last use by this much, for hosts whose clocks differ.
+local SLACK_MS = 60000
+
+local call = redis.call
+local operations = {}
+
+-- Lua would print a large number with an exponent.
+local function text(number)
+  return string.format('%.0f', number)
+end
+
+local function micros()
+  local time = call('TIME')
+  return time[1] * 1000000 + time[2]
+end
+
+local function keep(key, millis)
+  if call('PTTL', key) < millis + SLACK_MS then
+    call('PEXPIRE', key, text(millis + SLACK_MS))
+  end
+end
+
+-- Counters: a hash of `value` and `until`.
+
+local function counter(key, now, period)
+  local found = call('HMGET', key, 'value', 'until')
+  if found[2] and tonumber(found[2]) > tonumber(now) then
+    return tonumber(found[1]), tonumber(found[2])
+  end
+  return 0, now + period
+end
+
+local function set_counter(key, now, value, ends)
+  call('HSET', key, 'value', text(value), 'until', text(ends))
+  keep(key, ends - now)
+end
+
+function operations.take_counter(name, now, amount, period, limit)
+  local key = PREFIX .. 'counter:' .. name
+  local value, ends = counter(key, now, period)
+  if value + amount > tonumber(limit) then
+    return { 'full', ends - now }
+  end
+  set_counter(key, now, value + amount, ends)
+  return { 'taken', ends }
+end
+
+function operations.return_counter(name, ends, amount)
+  local key = PREFIX .. 'counter:' .. name
+  local found = call('HMGET', key, 'value', 'until')
+  if found[2] == ends then
+    call('HSET', key, 'value', text(math.max(0, found[1] - amount)))
+  end
+end
+
+function operations.add(name, now, amount, period)
+  local key = PREFIX .. 'counter:' .. name
+  local value, ends = counter(key, now, period)
+  if amount ~= '0' then
+    set_counter(key, now, value + amount, ends)
+  end
+  return value + amount
+end
+
+-- Windows: a list of the times at which events leave, and a hash of how many do, with the `total`.
+
+function operations.take_window(name, now, limit, ends, period)
+  local steps, counts = PREFIX .. 'steps:' .. name, PREFIX .. 'window:' .. name
+  local first = call('LINDEX', steps, 0)
+  while first and tonumber(first) <= tonumber(now) do
+    call('HINCRBY', counts, 'total', text(0 - (call('HGET', counts, first) or 0)))
+    call('HDEL', counts, call('LPOP', steps))
+    first = call('LINDEX', steps, 0)
+  end
+  local total = tonumber(call('HGET', counts, 'total') or 0)
+  if total >= tonumber(limit) then
+    for _, step in ipairs(call('LRANGE', steps, 0, -1)) do
+      total = total - (call('HGET', counts, step) or 0)
+      if total < tonumber(limit) then
+        return { 'full', step - now }
+      end
+    end
+    return { 'full', tonumber(period) }
+  end
+  -- A request that started earlier can get here later. It joins the last step.
+  local last = call('LINDEX', steps, -1)
+  if last and tonumber(last) >= tonumber(ends) then
+    ends = last
+  else
+    call('RPUSH', steps, ends)
+  end
+  call('HINCRBY', counts, 'total', 1)
+  if call('HINCRBY', counts, ends, 1) == 1 then
+    keep(steps, ends - now)
+    keep(counts, ends - now)
+  end
+  return { 'taken', tonumber(ends) }
+end
+
+function operations.return_window(name, ends)
+  local counts = PREFIX .. 'window:' .. name
+  if tonumber(call('HGET', counts, ends) or 0) > 0 then
+    call('HINCRBY', counts, ends, -1)
+    call('HINCRBY', counts, 'total', -1)
+  end
+end
+
+-- Leases: a sorted set of jobs by when they run out, and for each job a set of its leases.
+
+function operations.take_lease(name, now, job, limit, ends, longest_wait)
+  local holders, held = PREFIX .. 'lease:' .. name, PREFIX .. 'held:' .. job
+  call('ZREMRANGEBYSCORE', holders, '-inf', now)
+  if call('ZSCORE', holders, job) then
+    return { 'held', 0 }
+  end
+  if call('ZCARD', holders) >= tonumber(limit) then
+    local first = call('ZRANGE', holders, 0, 0, 'WITHSCORES')[2]
+    return { 'full', math.min(first and first - now or math.huge, longest_wait) }
+  end
+  call('ZADD', holders, ends, job)
+  call('SADD', held, holders)
+  keep(holders, ends - now)
+  keep(held, ends - now)
+  return { 'taken', 0 }
+end
+
+function operations.return_lease(name, job)
+  call('ZREM', PREFIX .. 'lease:' .. name, job)
+end
+
+function operations.set_leases(job, now, ends)
+  local held = PREFIX .. 'held:' .. job
+  for _, holders in ipairs(call('SMEMBERS', held)) do
+    local current = tonumber(call('ZSCORE', holders, job) or 0)
+    if math.min(current, ends) <= tonumber(now) then
+      call('ZREM', holders, job)
+      call('SREM', held, holders)
+    elseif tonumber(ends) > current then
+      call('ZADD', holders, ends, job)
+      keep(holders, ends - now)
+      keep(held, ends - now)
+    end
+  end
+end
+
+-- Records: a hash for each table, and a sorted set of when its records run out.
+
+local function records(name)
+  local values, ends, now = PREFIX .. 'table:' .. name, PREFIX .. 'ends:' .. name, micros() / 1000
+  for _, key in ipairs(call('ZRANGEBYSCORE', ends, '-inf', text(now))) do
+    call('HDEL', values, key)
+    call('ZREM', ends, key)
+  end
+  return values, ends, now
+end
+
+function operations.put(name, key, value, life, expect, expected, most)
+  local values, ends, now = records(name)
+  local current = call('HGET', values, key)
+  if (expect == 'nothing' and current) or (expect == 'value' and current ~= expected) then
+    return 0
+  end
+  if not current and call('HLEN', values) >= tonumber(most) then
+    return redis.error_reply('FULL the table ' .. name .. ' holds ' .. most .. ' records')
+  end
+  call('HSET', values, key, value)
+  if life == '0' then
+    call('ZREM', ends, key)
+  else
+    call('ZADD', ends, text(now + life), key)
+  end
+  return 1
+end
+
+function operations.get(name, key)
+  return call('HGET', (records(name)), key)
+end
+
+function operations.remove(name, key)
+  local values, ends = records(name)
+  call('ZREM', ends, key)
+  return call('HDEL', values, key)
+end
+
+function operations.list(name)
+  return call('HVALS', (records(name)))
+end
+
+-- Queues: a sorted set of `NUMBER:MESSAGE` by number.
+
+local LAST_NUMBER = PREFIX .. 'last-number'
+
+function operations.append(name, message, capacity, life)
+  local queue, now = PREFIX .. 'queue:' .. name, micros()
+  call('ZREMRANGEBYSCORE', queue, '-inf', text(now - life * 1000))
+  if call('ZCARD', queue) >= tonumber(capacity) then
+    return 0
+  end
+  local number = text(math.max(now, (call('GET', LAST_NUMBER) or 0) + 1))
+  call('SET', LAST_NUMBER, number)
+  call('ZADD', queue, number, number .. ':' .. message)
+  call('PEXPIRE', queue, life)
+  call('PUBLISH', PREFIX .. 'bell', name)
+  return 1
+end
+
+function operations.read(name, after, consume)
+  local queue = PREFIX .. 'queue:' .. name
+  -- A number that was never given out is from before the clock was set back.
+  if tonumber(after) > tonumber(call('GET', LAST_NUMBER) or 0) then
+    after = '0'
+  end
+  if consume == '1' then
+    call('ZREMRANGEBYSCORE', queue, '-inf', after)
+  end
+  return call('ZRANGEBYSCORE', queue, '(' .. after, '+inf')
+end
+
+-- A replica, or a server that is out of memory, fails here.
+function operations.check()
+  call('SET', PREFIX .. 'check', '', 'PX', 1000)
+end
+
+return operations[ARGV[1]](unpack(ARGV, 2))
