@@ -1,0 +1,146 @@
+// The host's admin API: the secret, the requests, and the shapes of the replies.
+
+/**
+ * @typedef {{ decision: string, name: string, digest: string, shadow: boolean }} Link
+ * @typedef {{ name: string, loaded_ms: number, links: Link[] }} PolicySet
+ * @typedef {object} Policies
+ * @property {string} version
+ * @property {number} generation
+ * @property {PolicySet} live
+ * @property {PolicySet | null} candidate
+ * @property {{ time_ms: number, cause: string } | null} reload_error
+ */
+
+/**
+ * @typedef {object} Agent
+ * @property {string} id
+ * @property {string} name
+ * @property {string} version
+ * @property {boolean} online
+ * @property {number} jobs
+ * @property {number} slots
+ * @property {number} max_sessions
+ * @property {string[]} trusted_keys
+ * @typedef {{ agents: Agent[], revoked: string[], host_keys: string[] }} Fleet
+ * @typedef {{ job_id: string, user: string, agent_id: string, channels: string[], opened_ms: number }} Job
+ * @typedef {{ total: number, jobs: Job[] }} Jobs
+ */
+
+/**
+ * @typedef {{ time_ms: number, grants: number, refusals: number, median_micros: number, p99_micros: number }} Point
+ * @typedef {{ time_ms: number, points: Point[], log_entries_lost: number }} Series
+ */
+
+/**
+ * @typedef {{ user: string, groups: string[] }} Identity
+ * @typedef {{ name: string, max_bandwidth_kbps: number, max_message_rate: number }} Channel
+ * @typedef {{ cpu_millicores: number, memory_mb: number, run_secs: number, life_secs: number }} Allowance
+ * @typedef {{ message: string, retry_after_secs?: number | null }} Refusal
+ * @typedef {{ kind: string, cause: string }} Fault
+ * @typedef {"not_mine" | { authenticated: Identity } | { channels: Channel[] } | { quota: Allowance }
+ *   | { ice: { urls: string[] }[] } | { refused: Refusal } | { failed: Fault }} Verdict
+ * @typedef {"other_user" | { granted: { channels: Channel[] } } | { refused: Refusal }
+ *   | { failed: { decision: string, policy: string, fault: Fault } }} Outcome
+ */
+
+/**
+ * @typedef {object} Step
+ * @property {string} decision
+ * @property {string} policy
+ * @property {string} digest
+ * @property {Verdict} verdict
+ * @property {number} micros
+ * @property {{ level: string, message: string }[]} [logs]
+ */
+
+/**
+ * @typedef {object} Facts
+ * @property {number} time_ms
+ * @property {string} job_id
+ * @property {string} kind
+ * @property {string} client_address
+ * @property {string[]} channels
+ * @property {number} [cpu_millicores]
+ * @property {number} [memory_mb]
+ * @property {string} [agent]
+ */
+
+/**
+ * @typedef {object} Decision
+ * @property {string} decision_id
+ * @property {string} code
+ * @property {Facts} request
+ * @property {Identity | null} identity
+ * @property {Step[]} steps
+ * @property {Outcome} outcome
+ * @property {string | null} agent_id
+ * @property {number} generation
+ * @property {number} micros
+ */
+
+/**
+ * @typedef {object} Disagreement
+ * @property {string} decision_id
+ * @property {number} time_ms
+ * @property {string | null} user
+ * @property {string} candidate
+ * @property {string} change
+ * @property {string} live
+ * @property {string} shadow
+ * @typedef {{ runs: number, skipped: number, total: number, disagreements: Disagreement[] }} Shadows
+ */
+
+/**
+ * @typedef {object} Replies
+ * @property {Policies} policies
+ * @property {Fleet} agents
+ * @property {Jobs} jobs
+ * @property {Series} series
+ * @property {{ decisions: Decision[] }} decisions
+ * @property {Shadows} disagreements
+ */
+
+const SECRET_KEY = "aegis-admin-secret";
+const TIMEOUT_MS = 8000;
+
+/** A request that failed. `status` is 0 if the host did not answer. */
+export class ApiError extends Error {
+  /**
+   * @param {number} status
+   * @param {{ detail?: string, code?: string, retry_after_secs?: number }} problem
+   */
+  constructor(status, { detail, code, retry_after_secs }) {
+    super(detail ?? `the reply has status ${status}`);
+    this.status = status;
+    this.code = code;
+    this.retryAfterSecs = retry_after_secs ?? 0;
+  }
+}
+
+export const secret = {
+  read: () => sessionStorage.getItem(SECRET_KEY),
+  keep: (/** @type {string} */ value) => sessionStorage.setItem(SECRET_KEY, value),
+  forget: () => sessionStorage.removeItem(SECRET_KEY),
+};
+
+/**
+ * @template {keyof Replies} Route
+ * @param {Route} route
+ * @param {Record<string, string>} [query]
+ * @returns {Promise<Replies[Route]>}
+ */
+export async function get(route, query) {
+  const value = secret.read() ?? "";
+  // The host's secret is printable ASCII, and `fetch` would report some others as a network failure.
+  if (!/^[ -~]+$/.test(value)) throw new ApiError(401, {});
+  try {
+    const response = await fetch(`api/${route}${query ? `?${new URLSearchParams(query)}` : ""}`, {
+      headers: { Authorization: `Bearer ${value}` },
+      signal: AbortSignal.timeout(TIMEOUT_MS),
+    });
+    if (response.ok) return await response.json();
+    throw new ApiError(response.status, await response.json().catch(() => ({})));
+  } catch (error) {
+    throw error instanceof ApiError ? error : new ApiError(0, { detail: "there was no answer" });
+  }
+}
