@@ -7,7 +7,7 @@ import { cores, count, fullTime, latency, moment, reason, verdict, words } from 
 /** @import { Decision, Step } from "./api.js" */
 /** @import { Child } from "./dom.js" */
 
-const FIRST_PAGE = 15;
+const FIRST_PAGE = 10;
 const NEXT_PAGE = 50;
 const TYPING_PAUSE_MS = 200;
 

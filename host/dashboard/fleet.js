@@ -58,12 +58,16 @@ function agentRow({ id, name, version, online, jobs, slots, max_sessions, truste
       ? html("code", { class: "good", title: "One of this host's keys" }, `${key}\u00a0✓`)
       : html("code", { title: "Not one of this host's keys" }, key),
   );
-  const meter = html("progress", { value: jobs, max: Math.max(1, slots), "aria-label": "Slots in use" });
+  const meter = html("progress", {
+    value: jobs,
+    max: Math.max(1, slots),
+    "aria-label": "Jobs against build slots",
+  });
   return html(
     "li",
     { "data-key": id },
     html("p", {}, html("b", {}, name), " ", shortId(id), " ", !online && badge("offline", "bad")),
-    html("p", { class: jobs > slots ? "caution" : "" }, `${plural(jobs, "job")} / ${plural(slots, "slot")}`),
+    html("p", {}, `${plural(jobs, "job")}, ${plural(slots, "slot")}`),
     meter,
     hint("Trusts ", ...trusted.flatMap((key) => [key, " "])),
     hint(`v${version} · up to ${plural(max_sessions, "session")}`),
