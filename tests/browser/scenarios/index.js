@@ -3,3 +3,4 @@ export { builds } from "./builds.js";
 export { terminals } from "./terminals.js";
 export { sessions } from "./sessions.js";
 export { trust } from "./trust.js";
+export { dashboard } from "./dashboard.js";

@@ -14,9 +14,13 @@ const AGENT_SETTINGS = `name = "bench"\n[limits]\nsource_mb = 8\n`;
 
 export class Stage {
   credential = randomUUID();
+  /** With a plus, which must survive the trip through a link. */
+  adminSecret = `${randomUUID()}+admin`;
   folder = mkdtempSync(join(tmpdir(), "aegis-browser-"));
   /** The host's URL. */
   host;
+  /** The admin listener's URL. */
+  dashboard;
   #origin;
   #agentBind;
   #running = new Map();
@@ -42,12 +46,16 @@ export class Stage {
 
   /** A host that starts again takes the address that it had. */
   async startHost() {
-    const listen = this.host ? new URL(this.host).host : "127.0.0.1:0";
+    const [listen, adminListen] = [this.host, this.dashboard].map((url) =>
+      url ? new URL(url).host : "127.0.0.1:0",
+    );
     const flags = [
       "--key",
       "issuer.key",
       "--listen",
       listen,
+      "--admin-listen",
+      adminListen,
       "--data-dir",
       "host",
       "--policies",
@@ -55,9 +63,11 @@ export class Stage {
     ];
     const log = this.#spawn("aegis-host", ["serve", ...flags], {
       MCP_AUTH_SECRET: this.credential,
+      AEGIS_ADMIN_SECRET: this.adminSecret,
       ALLOWED_ORIGINS: this.#origin,
     });
     this.host = await this.#waitFor(() => /listening on (http:\/\/[\d.:]+)/.exec(log())?.[1], log);
+    this.dashboard = await this.#waitFor(() => /dashboard is at (http:\/\/[\d.:]+)/.exec(log())?.[1], log);
   }
 
   /** The agent's key is in `dataDir`, so another folder makes another agent. */
@@ -80,9 +90,14 @@ export class Stage {
   }
 
   /** Replaces the settings of the `channels` policy, and waits until the host has noticed. */
-  async setChannels(settings) {
+  setChannels(settings) {
+    return this.setPolicies(manifest(settings));
+  }
+
+  /** Replaces the manifest, and waits until the host has noticed. */
+  async setPolicies(text) {
     const before = (await this.#health()).policy_generation;
-    this.write({ "policies.toml": manifest(settings) });
+    this.write({ "policies.toml": text });
     await this.#waitFor(async () => (await this.#health()).policy_generation > before);
   }
 
