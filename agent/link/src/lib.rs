@@ -11,6 +11,7 @@ mod host;
 mod network;
 mod peer;
 mod pipe;
+mod sockets;
 mod stream;
 
 use std::time::{Duration, SystemTime};

@@ -9,6 +9,7 @@ use aegis_protocol::ids::Fingerprint;
 use aegis_protocol::signaling::{Candidate, MAX_CANDIDATES, MAX_SDP_LEN};
 use rtc::ice::mdns::MulticastDnsMode;
 use rtc::peer_connection::certificate::CertificateParams;
+use rtc::peer_connection::transport::RTCDtlsRole;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use webrtc::data_channel::DataChannel;
@@ -19,12 +20,13 @@ use webrtc::peer_connection::{
 };
 
 use crate::handshake::Witness;
+use crate::sockets::{self, Sockets};
 use crate::{LinkError, Network};
 
 /// The most channels a peer may open before its connection is dropped.
 const MAX_CHANNELS: usize = 32;
 /// How much one channel may have queued or unconfirmed in SCTP.
-const SEND_BUFFER_LEN: usize = 2 * 1024 * 1024;
+const SEND_BUFFER_LEN: usize = 4 * 1024 * 1024;
 /// The library's 200 ms is most of the time a connection takes. RFC 8445 allows down to 5 ms.
 const CHECK_INTERVAL: Duration = Duration::from_millis(25);
 const CHECKS_PER_PAIR: u16 = 320;
@@ -116,12 +118,17 @@ impl Peer {
                 .with_srflx_acceptance_min_wait(Some(Duration::from_millis(100)))
                 .with_prflx_acceptance_min_wait(Some(Duration::from_millis(100)))
                 .with_relay_acceptance_min_wait(Some(Duration::from_millis(800)))
+                // The DTLS client also starts SCTP, and only the offerer has a channel by which to
+                // wake its driver for that.
+                .with_answering_dtls_role(RTCDtlsRole::Server)
+                .with_sctp_max_receive_buffer_size(sockets::receive_window())
                 // Keeps a refresh from queueing behind an upload.
                 .with_sctp_weighted_fair_queueing(true);
             PeerConnectionBuilder::new()
                 .with_configuration(configuration.build())
                 .with_setting_engine(settings.build())
-                .with_handler(handler.clone())
+                .with_runtime(Arc::new(Sockets))
+.with_handler(handler.clone())
                 .with_udp_addrs(addresses.clone())
                 .with_data_channel_send_buffer_limit(SEND_BUFFER_LEN)
                 .build()

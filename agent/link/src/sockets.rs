@@ -1,0 +1,77 @@
+//! The sockets that the WebRTC library gets: UDP with room for a burst, and no TCP at all.
+
+use std::io;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, UdpSocket};
+use std::pin::Pin;
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use rustix::net::sockopt;
+use webrtc::runtime::{AsyncInterval, AsyncTcpListener, AsyncTcpStream, AsyncUdpSocket, JoinHandle, Runtime, TokioRuntime};
+
+/// What is asked of the kernel, which caps it at `net.core.rmem_max` and `wmem_max`.
+const BUFFER_LEN: usize = 4 << 20;
+
+type Boxed<'a, T> = Pin<Box<dyn Future<Output = T> + Send + 'a>>;
+
+/// The library's tokio runtime, but for its sockets.
+#[derive(Debug)]
+pub struct Sockets;
+
+/// How much a peer may have on its way here.
+///
+/// More than the socket can hold would be dropped in bursts, and SCTP takes a second to recover
+/// from each. The kernel counts a datagram at about twice its length.
+pub fn receive_window() -> u32 {
+    static WINDOW: LazyLock<usize> = LazyLock::new(|| {
+        let granted = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).ok().and_then(|socket| enlarge(&socket));
+        (granted.unwrap_or(0) / 5 * 2).clamp(1 << 20, BUFFER_LEN)
+    });
+    *WINDOW as u32
+}
+
+/// Returns the size of the receive buffer.
+fn enlarge(socket: &UdpSocket) -> Option<usize> {
+    sockopt::set_socket_send_buffer_size(socket, BUFFER_LEN).ok()?;
+    sockopt::set_socket_recv_buffer_size(socket, BUFFER_LEN).ok()?;
+    sockopt::socket_recv_buffer_size(socket).ok()
+}
+
+impl Runtime for Sockets {
+    fn wrap_udp_socket(&self, socket: UdpSocket) -> io::Result<Arc<dyn AsyncUdpSocket>> {
+        enlarge(&socket);
+        TokioRuntime.wrap_udp_socket(socket)
+    }
+
+    fn wrap_tcp_listener(&self, _: TcpListener) -> io::Result<Arc<dyn AsyncTcpListener>> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+
+    fn connect_tcp(&self, _: SocketAddr) -> Boxed<'_, io::Result<Arc<dyn AsyncTcpStream>>> {
+        Box::pin(async { Err(io::ErrorKind::Unsupported.into()) })
+    }
+
+    fn spawn(&self, future: Boxed<'static, ()>) -> Box<dyn JoinHandle> {
+        TokioRuntime.spawn(future)
+    }
+
+    fn resolve_host<'a>(&'a self, host: &'a str) -> Boxed<'a, io::Result<Vec<SocketAddr>>> {
+        TokioRuntime.resolve_host(host)
+    }
+
+    fn sleep(&self, duration: Duration) -> Boxed<'static, ()> {
+        TokioRuntime.sleep(duration)
+    }
+
+    fn interval(&self, period: Duration) -> Box<dyn AsyncInterval> {
+        TokioRuntime.interval(period)
+    }
+
+    fn block_on(&self, future: Pin<Box<dyn Future<Output = ()> + '_>>) {
+        TokioRuntime.block_on(future);
+    }
+
+    fn yield_now(&self) -> Boxed<'static, ()> {
+        TokioRuntime.yield_now()
+    }
+}
