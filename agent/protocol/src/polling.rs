@@ -62,7 +62,7 @@ pub enum Work {
 /// The body of `POST /agents/report`.
 #[derive(Debug, Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Report {
-    /// The grant that opened the job. It shows that the job is this agent's.
+    /// The job's latest grant. It shows that the job is this agent's.
     pub grant: Secret,
     /// For the job's client.
     pub event: Option<Event>,

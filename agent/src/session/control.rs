@@ -17,6 +17,8 @@ use crate::config;
 use crate::task::{Input, Request, Task};
 
 pub struct Control {
+    /// The latest grant as it came. The host may no longer hold the key of an earlier one.
+    pub token: Secret,
     agent: Arc<Shared>,
     bound: Bound,
     channels: Arc<Channels>,
@@ -28,10 +30,11 @@ impl Control {
     pub fn new(
         agent: Arc<Shared>,
         bound: Bound,
+        token: Secret,
         channels: Arc<Channels>,
         ends_at: watch::Sender<Instant>,
     ) -> Self {
-        Self { agent, bound, channels, ends_at, task: None }
+        Self { token, agent, bound, channels, ends_at, task: None }
     }
 
     /// Answers messages, and returns why the session must end.
@@ -58,7 +61,7 @@ impl Control {
             let reply = match parse(&channel.recv().await?) {
                 Ok(ClientMessage::Bye) => return Ok(()),
                 Ok(ClientMessage::Ping { id }) => Some(AgentMessage::Pong { id }),
-                Ok(ClientMessage::Refresh { grant }) => Some(self.refresh(&grant)),
+                Ok(ClientMessage::Refresh { grant }) => Some(self.refresh(grant)),
                 Ok(ClientMessage::Build(build)) => self.start(Request::Build(build), channel),
                 Ok(ClientMessage::Shell(shell)) => self.start(Request::Shell(shell), channel),
                 Ok(ClientMessage::Monitor { device }) => self.start(Request::Monitor(device), channel),
@@ -93,10 +96,10 @@ impl Control {
         }
     }
 
-    fn refresh(&mut self, token: &Secret) -> AgentMessage {
+    fn refresh(&mut self, token: Secret) -> AgentMessage {
         match self.agent.admission.refresh(&self.bound, token.expose(), unix_time().as_secs()) {
             Ok(bound) => {
-                self.bound = bound;
+                (self.bound, self.token) = (bound, token);
                 let grant = self.bound.grant();
                 self.ends_at.send_replace(expiry(grant));
                 self.channels.update(self.agent.settings.channels(grant));

@@ -42,7 +42,7 @@ pub async fn run(agent: Arc<Shared>, opening: Opening, stopped: CancellationToke
         () = stopped.cancelled() => Err(stopping()),
     };
     match connected {
-        Ok((peer, opened, bound)) => serve(agent, &peer, opened, bound, &token, &stopped).await,
+        Ok((peer, opened, bound)) => serve(agent, &peer, opened, bound, token, &stopped).await,
         Err(failure) => {
             warn!(code = failure.code, "no session: {failure}");
             agent.uplink.report_failure(&token, failure, true).await;
@@ -95,13 +95,13 @@ async fn serve(
     peer: &Peer,
     mut opened: mpsc::Receiver<RawChannel>,
     bound: Bound,
-    token: &Secret,
+    token: Secret,
     stopped: &CancellationToken,
 ) {
     info!("session opened");
     let channels = Arc::new(Channels::new(agent.settings.channels(bound.grant())));
     let (ends_at, deadline) = watch::channel(expiry(bound.grant()));
-    let mut control = Control::new(agent.clone(), bound, channels.clone(), ends_at);
+    let mut control = Control::new(agent.clone(), bound, token, channels.clone(), ends_at);
     let accept = async {
         while let Some(raw) = opened.recv().await {
             channels.accept(raw).await;
@@ -120,7 +120,7 @@ async fn serve(
     // A client that said `bye` may ask for its next job as soon as it hears back.
     let is_bye = end.code == "bye";
     if is_bye {
-        agent.uplink.report_end(token).await;
+        agent.uplink.report_end(&control.token).await;
     }
     info!(code = end.code, "session ended: {end}");
     if let Some(channel) = channels.get(ESPCTL) {
@@ -133,7 +133,7 @@ async fn serve(
     }
     peer.close().await;
     if !is_bye {
-        agent.uplink.report_end(token).await;
+        agent.uplink.report_end(&control.token).await;
     }
 }
 

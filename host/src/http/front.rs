@@ -18,6 +18,9 @@ use super::origin::{self, Origins};
 use crate::error::ApiError;
 use crate::host::Host;
 
+/// The request line and the headers together.
+pub const MAX_HEAD_LEN: usize = 32 * 1024;
+
 /// What routes know of the connection.
 #[derive(Clone, Copy)]
 pub struct Visitor {
@@ -38,7 +41,8 @@ pub async fn handle(
     let (method, uri, span) =
         (request.method().clone(), request.uri().clone(), info_span!("request", %request_id));
 
-    let origin = origins.map_or(Ok(None), |origins| origins.check(request.headers()));
+    let origin = check_size(&request)
+        .and_then(|()| origins.map_or(Ok(None), |origins| origins.check(request.headers())));
     let mut response = match &origin {
         Err(refusal) => refusal.clone().into_response(),
         Ok(Some(_)) if method == Method::OPTIONS => StatusCode::NO_CONTENT.into_response(),
@@ -68,4 +72,15 @@ pub async fn handle(
         None => debug!(%request_id, client = %address, %method, path, status, micros, "served"),
     }
     response
+}
+
+/// hyper stops reading a head near the limit, but lets through what its last read brought in.
+fn check_size(request: &Request<Incoming>) -> Result<(), ApiError> {
+    let headers: usize =
+        request.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+    if headers + request.uri().path_and_query().map_or(0, |target| target.as_str().len()) <= MAX_HEAD_LEN {
+        return Ok(());
+    }
+    let detail = format!("a request's headers may have at most {MAX_HEAD_LEN} bytes");
+    Err(ApiError::new(StatusCode::REQUEST_HEADER_FIELDS_TOO_LARGE, "too_large", detail))
 }

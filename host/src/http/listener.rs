@@ -20,8 +20,6 @@ use super::address::counted_as;
 use super::{Origins, Tls, front};
 use crate::host::Host;
 
-/// The request line and the headers together.
-const MAX_HEAD_LEN: usize = 32 * 1024;
 const BACKLOG: u32 = 4096;
 const TOO_MANY: &[u8] =
     b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\ncontent-length: 0\r\n\r\n";
@@ -130,7 +128,7 @@ impl Connection {
         });
         let mut builder = http1::Builder::new();
         // The wait for the next request's head also ends idle connections.
-        builder.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(MAX_HEAD_LEN);
+        builder.timer(TokioTimer::new()).header_read_timeout(patience).max_buf_size(front::MAX_HEAD_LEN);
         let mut connection = std::pin::pin!(builder.serve_connection(TokioIo::new(stream), service));
         // A token of its own keeps connections from contending for the host's one.
         if host.stopping.child_token().run_until_cancelled(connection.as_mut()).await.is_none() {

@@ -26,15 +26,12 @@ pub async fn health(State(host): HostState) -> Json<Health> {
 
 /// Readiness
 ///
-/// Fails while the store is unusable, and during shutdown.
+/// Fails while the store is unusable.
 #[utoipa::path(get, path = "/ready", tag = "monitoring", responses(
     (status = 200, description = "The host can issue grants", body = Health),
     (status = 503, description = "It cannot", body = Problem, content_type = "application/problem+json"),
 ))]
 pub async fn ready(State(host): HostState) -> Result<Json<Health>, ApiError> {
-    if host.stopping.is_cancelled() {
-        return Err(ApiError::unavailable("stopping", "the host is shutting down"));
-    }
     host.store.check().await?;
     Ok(Json(describe(&host).await))
 }

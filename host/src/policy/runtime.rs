@@ -1,5 +1,7 @@
 //! The WebAssembly engine, and the clock that keeps guests from holding a thread.
 
+use std::fs::DirBuilder;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -96,6 +98,8 @@ fn engine(cache_dir: Option<&Path>) -> anyhow::Result<Engine> {
 
 fn cache(folder: &Path) -> Option<Cache> {
     let open = || {
+        // What is in it gets run, so nobody else may write there.
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
         let mut settings = CacheConfig::new();
         settings.with_directory(std::path::absolute(folder)?);
         Cache::new(settings).map_err(brief)
