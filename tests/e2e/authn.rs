@@ -19,7 +19,7 @@ tests![
     claims_are_mapped_and_only_those_named_are_kept: [PYJWT],
     a_new_key_causes_one_fetch_and_an_outage_loses_none: [PYJWT],
     a_provider_that_hangs_stalls_nobody_else: [PYJWT],
-    a_real_openid_providers_token_opens_a_terminal: [Need::Tool("npm/node_modules/oidc-provider")],
+    a_real_openid_providers_token_opens_a_terminal: [Need::Package("oidc-provider")],
     session_cookies_are_signed_or_checked_by_the_operators_site: [PYJWT],
     failed_sign_ins_are_limited_by_client,
     a_client_cannot_choose_its_own_address,
@@ -157,10 +157,7 @@ async fn a_provider_that_hangs_stalls_nobody_else() {
 
 async fn a_real_openid_providers_token_opens_a_terminal() {
     let site = Site::plain().await;
-    let script = std::fs::File::open(repository("tests/support/provider.mjs")).unwrap();
-    let mut provider = Process::spawn(
-        site.command("node", &["--input-type=module"]).current_dir(tools("npm")).stdin(script),
-    );
+    let mut provider = site.command("node", &[]).arg(repository("tests/support/provider.mjs")).start();
     let url = provider.wait_for("issuer http://");
     let found = Reply::to(site.http.get(format!("http://{url}/.well-known/openid-configuration"))).await.body;
     let (issuer, keys) = (&found["issuer"], &found["jwks_uri"]);

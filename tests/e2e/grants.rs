@@ -183,14 +183,7 @@ async fn a_late_or_returning_subscriber_misses_nothing() {
 
     let mut answers = Vec::new();
     for _ in 0..2 {
-        let (mut events, mut text) = (route(Method::GET, "events").send().await.unwrap(), String::new());
-        while !(text.contains("event: answer") && text.ends_with("\n\n")) {
-            text += str::from_utf8(&events.chunk().await.unwrap().unwrap()).unwrap();
-        }
-        answers.push(
-            serde_json::from_str::<Value>(text.lines().find_map(|line| line.strip_prefix("data: ")).unwrap())
-                .unwrap(),
-        );
+        answers.push(next_answer(&mut route(Method::GET, "events").send().await.unwrap()).await);
     }
     assert_eq!((&answers[0], &answers[0]["type"]), (&answers[1], &json!("answer")));
     peer.connect(answers[0]["sdp"].as_str().unwrap()).await;

@@ -13,15 +13,21 @@ mod authn;
 mod builds;
 mod capabilities;
 mod commands;
+mod faults;
 mod grants;
+mod keys;
 mod languages;
+mod limits;
+mod mcp;
 mod networks;
+mod operating;
 mod pacing;
 mod policies;
 mod rehearsal;
 mod reload;
 mod sandbox;
 mod sessions;
+mod stores;
 mod terminals;
 mod toolchain;
 mod wasm;
@@ -29,22 +35,29 @@ mod workspaces;
 
 fn main() -> std::process::ExitCode {
     let topics = [
+        // The longest tests start first.
+        faults::tests(),
         sessions::tests(),
         admission::tests(),
-        builds::tests(),
-        languages::tests(),
-        toolchain::tests(),
-        rehearsal::tests(),
-        capabilities::tests(),
         authn::tests(),
+        builds::tests(),
+        capabilities::tests(),
         commands::tests(),
         grants::tests(),
+        keys::tests(),
+        languages::tests(),
+        limits::tests(),
+        mcp::tests(),
         networks::tests(),
+        operating::tests(),
         pacing::tests(),
         policies::tests(),
+        rehearsal::tests(),
         reload::tests(),
         sandbox::tests(),
+        stores::tests(),
         terminals::tests(),
+        toolchain::tests(),
         wasm::tests(),
         workspaces::tests(),
     ];

@@ -72,7 +72,7 @@ export function sessions(world) {
 
   test("a session cookie signs in, and a wrong credential does not", async () => {
     const encode = (value) => Buffer.from(JSON.stringify(value)).toString("base64url");
-    const claims = `${encode({ alg: "HS256" })}.${encode({ sub: "ada", exp: Math.floor(Date.now() / 1000) + 600 })}`;
+    const claims = `${encode({ alg: "HS256" })}.${encode({ sub: "operator", exp: Math.floor(Date.now() / 1000) + 600 })}`;
     const cookie = `${claims}.${createHmac("sha256", world.stage.credential).update(claims).digest("base64url")}`;
     const inPage = await world.library();
     const [right, wrong] = await inPage(async ({ kit, options }, cookie) => {

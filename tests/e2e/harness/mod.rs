@@ -4,6 +4,7 @@ mod needs;
 mod peer;
 mod process;
 mod rogue;
+mod services;
 mod site;
 mod terminal;
 
@@ -14,6 +15,7 @@ pub use self::needs::{Need, tools, trial};
 pub use self::peer::{RawPeer, UNLIMITED};
 pub use self::process::{Marker, Process, Ran, Run, programs};
 pub use self::rogue::{Rogue, serve};
+pub use self::services::{REDIS_PASSWORD, Redis, certify};
 pub use self::site::{AGENT_SECRET, FINGERPRINT, Reply, SECRET, Setup, Site};
 pub use self::terminal::LocalTerminal;
 
@@ -65,6 +67,15 @@ pub async fn eventually(what: &str, mut holds: impl AsyncFnMut() -> bool) {
         assert!(Instant::now() < deadline, "gave up waiting until {what}");
         tokio::time::sleep(Duration::from_millis(10)).await;
     }
+}
+
+/// Reads a job's event stream up to the agent's answer.
+pub async fn next_answer(events: &mut reqwest::Response) -> serde_json::Value {
+    let mut text = String::new();
+    while !(text.contains("event: answer") && text.ends_with("\n\n")) {
+        text += str::from_utf8(&events.chunk().await.unwrap().unwrap()).unwrap();
+    }
+    serde_json::from_str(text.lines().find_map(|line| line.strip_prefix("data: ")).unwrap()).unwrap()
 }
 
 /// A path in the repository.

@@ -10,6 +10,8 @@ pub enum Need {
     Program(&'static str),
     /// A file that `tests/run` puts under `target/tools`.
     Tool(&'static str),
+    /// An npm package of the repository.
+    Package(&'static str),
     /// Builds of policies, which take minutes and both cores. `tests/run` runs them apart.
     Toolchains,
     Bubblewrap,
@@ -32,9 +34,9 @@ pub fn trial<F: Future<Output = ()>>(
 ) -> Trial {
     let missing = needs.iter().find(|need| !need.is_met()).map(|need| format!("needs {need:?}"));
     // A kernel's features cannot be installed, so those tests are skipped even by `tests/run`.
-    let installable = needs
-        .iter()
-        .all(|need| need.is_met() || matches!(need, Need::Program(_) | Need::Tool(_) | Need::Faketime));
+    let installable = needs.iter().all(|need| {
+        need.is_met() || matches!(need, Need::Program(_) | Need::Tool(_) | Need::Package(_) | Need::Faketime)
+    });
     let is_required = installable && std::env::var_os("AEGIS_TEST_REQUIRE_ALL").is_some();
     let reason = missing.clone();
     let run = move || {
@@ -65,6 +67,7 @@ impl Need {
             Self::Program(name) => std::env::split_paths(&std::env::var_os("PATH").unwrap())
                 .any(|folder| folder.join(name).exists()),
             Self::Tool(path) => tools(path).exists(),
+            Self::Package(name) => super::repository("node_modules").join(name).exists(),
             Self::Toolchains => std::env::var_os("AEGIS_TEST_TOOLCHAINS").is_some(),
             Self::Bubblewrap => {
                 works("bwrap", &["--unshare-all", "--ro-bind", "/", "/", "--proc", "/proc", "true"])

@@ -130,8 +130,15 @@ impl Process {
 
     /// Resident memory that no file backs, in kibibytes.
     pub fn memory_kb(&self) -> u64 {
+        self.status_kb("RssAnon")
+    }
+
+    /// A field of the process's status, or 0 once it has ended.
+    pub fn status_kb(&self, field: &str) -> u64 {
         let status = read(format!("/proc/{}/status", self.child.id()));
-        status.split_once("RssAnon:").unwrap().1.split_whitespace().next().unwrap().parse().unwrap()
+        status
+            .split_once(field)
+            .map_or(0, |(_, rest)| rest.split_whitespace().nth(1).unwrap().parse().unwrap())
     }
 }
 
