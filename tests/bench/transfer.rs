@@ -27,29 +27,27 @@ fn fetch(site: &Site, mebibytes: u32) -> (f64, f64) {
     (rate, peak)
 }
 
-pub async fn run() {
+/// A new host and agent that have made and sent one artifact, and both ends' peak memory for it.
+async fn first_fetch(mebibytes: u32) -> (Site, String) {
     let mut site = Site::with_manifest(LIMITS).await;
-    site.project(&[("Makefile", "%.bin:\n\trm -f *.bin; head -c $*M /dev/urandom > $@\n")]);
-    let small = (fetch(&site, 32).1, peak_mb(site.agent()));
-    // This makes the file. The rounds find it up to date.
-    fetch(&site, 256);
-    let ([mut ours, mut native], mut client_peak) = (<[Samples; 2]>::default(), 0.0_f64);
+    site.project(&[("Makefile", "%.bin:\n\thead -c $*M /dev/urandom > $@\n")]);
+    let (client, agent) = (fetch(&site, mebibytes).1, peak_mb(site.agent()));
+    (site, format!("  peak memory for {mebibytes} MiB: client {client:.0} MiB, agent {agent:.0} MiB"))
+}
+
+pub async fn run() {
+    let (small, (site, large)) = (first_fetch(32).await.1, first_fetch(256).await);
+    let [mut ours, mut native] = <[Samples; 2]>::default();
     for _ in 0..ROUNDS {
-        let (rate, peak) = fetch(&site, 256);
-        ours.push(rate);
-        client_peak = client_peak.max(peak);
+        // The file is up to date, so the time is that of the transfer.
+        ours.push(fetch(&site, 256).0);
         native.push(crate::connect::libdatachannel(256).1);
     }
     heading("A 256 MiB incompressible artifact");
     ours.print("Aegis, hashed at both ends and written", "Mbit/s");
     native.print("libdatachannel, raw", "Mbit/s");
     ours.over(&native).print("Aegis / libdatachannel", "x");
-    println!(
-        "  peak memory for 32 and 256 MiB: client {:.0} and {client_peak:.0} MiB, agent {:.0} and {:.0} MiB",
-        small.0,
-        small.1,
-        peak_mb(site.agent())
-    );
+    println!("{small}\n{large}");
 
     let mut share = Samples::default();
     for _ in 0..3 {

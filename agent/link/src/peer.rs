@@ -128,7 +128,7 @@ impl Peer {
                 .with_configuration(configuration.build())
                 .with_setting_engine(settings.build())
                 .with_runtime(Arc::new(Sockets))
-.with_handler(handler.clone())
+                .with_handler(handler.clone())
                 .with_udp_addrs(addresses.clone())
                 .with_data_channel_send_buffer_limit(SEND_BUFFER_LEN)
                 .build()

@@ -1,15 +1,15 @@
-//! Which agents there are, and which of them gets a job.
+//! Which agents there are, and what they are doing.
 
-use std::cmp::Reverse;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-use aegis_protocol::ids::{AgentId, Digest, KeyId};
+use aegis_protocol::ids::AgentId;
 use aegis_protocol::token::VerifiedGrant;
 use arc_swap::ArcSwapOption;
 
+use super::choice::{Choice, choose, key_for};
 use super::jobs::Job;
 use super::presence::Presence;
 use super::{get, list, to_json};
@@ -20,7 +20,6 @@ use crate::store::{Expect, Store, StoreError, Table};
 
 /// How long it may take for a change made at another host to count here.
 const SNAPSHOT_LIFE: Duration = Duration::from_millis(250);
-const MAX_CANDIDATES: usize = 16;
 
 pub struct Fleet {
     store: Arc<dyn Store>,
@@ -42,14 +41,7 @@ pub struct Agent {
     pub presence: Presence,
     pub jobs: u32,
     /// Grants issued for it from this snapshot, which spreads a burst of requests.
-    picks: AtomicU32,
-}
-
-/// Where a grant goes, and the key that this agent will accept.
-pub struct Choice {
-    pub agent_id: AgentId,
-    pub key_id: KeyId,
-    pub candidates: Vec<AgentId>,
+    pub(super) picks: AtomicU32,
 }
 
 impl Fleet {
@@ -84,7 +76,6 @@ impl Fleet {
         }
     }
 
-    /// Picks the least loaded agent that is online, fits `wanted` and trusts one of the core's keys.
     pub async fn choose(
         &self,
         core: &SigningCore,
@@ -92,10 +83,10 @@ impl Fleet {
         wanted: Option<&str>,
         known: &[AgentId],
     ) -> Result<Choice, ApiError> {
-        match self.snapshot().await?.choose(core, user, wanted, known) {
+        match choose(&*self.snapshot().await?, core, user, wanted, known) {
             Ok(choice) => Ok(choice),
             // The agent may just have connected to another host.
-            Err(_) => self.read_since(Instant::now()).await?.choose(core, user, wanted, known),
+            Err(_) => choose(&*self.read_since(Instant::now()).await?, core, user, wanted, known),
         }
     }
 
@@ -168,69 +159,4 @@ impl Snapshot {
         let now = now_ms();
         self.agents.iter().filter(move |agent| agent.presence.online_until_ms > now)
     }
-
-    fn choose(
-        &self,
-        core: &SigningCore,
-        user: &str,
-        wanted: Option<&str>,
-        known: &[AgentId],
-    ) -> Result<Choice, ApiError> {
-        let (wanted_id, now) = (wanted.and_then(|wanted| wanted.parse().ok()), now_ms());
-        let is_wanted = |agent: &&Agent| match wanted_id {
-            Some(id) => agent.presence.id == id,
-            None => wanted.is_none_or(|name| agent.presence.name == name),
-        };
-        let is_usable =
-            |agent: &&Agent| agent.jobs < agent.presence.sessions && key_for(core, &agent.presence).is_some();
-        let usable = self.online().filter(is_wanted).filter(is_usable);
-        let pinned = known
-            .iter()
-            .filter_map(|id| self.agent(*id))
-            .filter(|agent| agent.presence.online_until_ms > now);
-
-        // Among equals a user keeps getting the same agent, which has their workspaces.
-        let affinity = u64::from_le_bytes(Digest::of(user.as_bytes()).prefix());
-        let rank = |agent: &&Agent| {
-            let Presence { id: AgentId([a, b, c, d, e, f, g, h, ..]), slots, .. } = agent.presence;
-            let load = u64::from(agent.jobs) + u64::from(agent.picks.load(Ordering::Relaxed));
-            (
-                (load << 16) / u64::from(slots.max(1)),
-                Reverse(slots),
-                u64::from_le_bytes([a, b, c, d, e, f, g, h]) ^ affinity,
-            )
-        };
-        let chosen = pinned
-            .filter(is_wanted)
-            .filter(is_usable)
-            .min_by_key(rank)
-            .or_else(|| usable.clone().min_by_key(rank));
-        let Some((chosen, key_id)) = chosen.and_then(|agent| Some((agent, key_for(core, &agent.presence)?)))
-        else {
-            let which = wanted.map_or_else(String::new, |wanted| format!(" with the id or name {wanted:?}"));
-            let mut online = self.online().filter(is_wanted).peekable();
-            let cause =
-                match (online.peek().is_some(), online.any(|agent| key_for(core, &agent.presence).is_some()))
-                {
-                    (false, _) => "is online",
-                    (true, false) => {
-                        "trusts this host's signing key; it must be built with the host's issuer.pub"
-                    }
-                    (true, true) => "has room: each is full or shutting down",
-                };
-            return Err(ApiError::unavailable("no_agent", format!("no agent{which} {cause}")));
-        };
-        chosen.picks.fetch_add(1, Ordering::Relaxed);
-        let agent_id = chosen.presence.id;
-        let others = usable.map(|agent| agent.presence.id).filter(|id| *id != agent_id);
-        Ok(Choice {
-            agent_id,
-            key_id,
-            candidates: [agent_id].into_iter().chain(others).take(MAX_CANDIDATES).collect(),
-        })
-    }
-}
-
-fn key_for(core: &SigningCore, agent: &Presence) -> Option<KeyId> {
-    core.key_ids().find(|key| agent.keys.contains(key))
 }

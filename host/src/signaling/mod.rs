@@ -1,5 +1,6 @@
 //! Brings clients and agents together. All state is in the store, so any host serves any request.
 
+mod choice;
 mod fleet;
 mod jobs;
 mod presence;
