@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
+use aegis_client::JobOptions;
 use aegis_link::{Certificate, Channel, Inbound, Peer, Pipe, StreamReader, StreamWriter, unix_time};
 use aegis_protocol::keys::PrivateKey;
 use aegis_protocol::polling::{STAMP_HEADER, Stamp};
@@ -11,7 +12,7 @@ use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
 
 use crate::harness::*;
-use crate::load::{self, Load, QUIET, QUOTA, ROUNDS, SECS, peak_mb};
+use crate::load::{self, Load, QUIET, QUOTA, ROUNDS, SECS, cpu_ms, peak_mb};
 use crate::report::{Samples, heading};
 
 pub async fn run() {
@@ -70,7 +71,18 @@ async fn agents() {
         let load = Load::of_grants(&site.url, SECRET);
         sites.push((site, load));
     }
-    heading("Grants with more agents connected");
+    heading("Jobs and grants with more agents connected");
+    for ((site, _), count) in sites.iter_mut().zip(["10", "1,000"]) {
+        let (client, before) = (site.client(), cpu_ms(site.host()));
+        let options = JobOptions { agent: Some(site.agent_id("agent")), ..JobOptions::default() };
+        for _ in 0..200 {
+            client.connect(&[], &options).await.unwrap().close().await;
+        }
+        println!(
+            "  the host's CPU time for a whole job, with {count} agents polling: {:.2} ms",
+            (cpu_ms(site.host()) - before) / 200.0
+        );
+    }
     compare(["10 agents", "1,000 agents"], [sites.remove(0), sites.remove(0)]);
 }
 
@@ -87,20 +99,12 @@ async fn sessions() {
             crate::connect::timed(&client, &mut times).await.close().await;
         }
         times.print(&format!("opening another beside {count}"), "ms");
-        let ticks = |agent: &Process| {
-            read(format!("/proc/{}/stat", agent.child.id()))
-                .split(' ')
-                .skip(13)
-                .take(2)
-                .map(|ticks| ticks.parse::<f64>().unwrap())
-                .sum::<f64>()
-        };
-        let before = ticks(site.agent());
+        let before = cpu_ms(site.agent());
         tokio::time::sleep(Duration::from_secs(10)).await;
         println!(
             "    the agent: {:.0} MiB, {:.1}% of a core while they idle",
             peak_mb(site.agent()),
-            (ticks(site.agent()) - before) / 10.0
+            (cpu_ms(site.agent()) - before) / 100.0
         );
     }
 }
@@ -117,20 +121,7 @@ async fn hosts() {
     let mut site = Site::new(Setup { manifest: QUOTA, env: QUIET, ..Setup::default() });
     let redis = Redis::start(&site);
     let [first, second] = ["first", "second"].map(|data| {
-        site.start_host_with(site.command(
-            "aegis-host",
-            &[
-                "serve",
-                "--config",
-                "host.toml",
-                "--listen",
-                "127.0.0.1:0",
-                "--data-dir",
-                data,
-                "--store",
-                &redis.url,
-            ],
-        ));
+        site.start_host_on(&redis, data);
         (site.host.take(), Load::of_grants(&site.url, SECRET))
     });
     let (_agent, [mut one, mut two]) = (site.start_agent("agent"), <[Samples; 2]>::default());

@@ -119,3 +119,9 @@ pub async fn site_with_users(algorithm: &str, count: usize) -> (Site, Load) {
 pub fn peak_mb(process: &Process) -> f64 {
     process.status_kb("VmHWM") as f64 / 1024.0
 }
+
+/// The processor time that a process has used, which the kernel counts in hundredths of a second.
+pub fn cpu_ms(process: &Process) -> f64 {
+    let status = read(format!("/proc/{}/stat", process.child.id()));
+    status.split(' ').skip(13).take(2).map(|ticks| 10.0 * ticks.parse::<f64>().unwrap()).sum()
+}

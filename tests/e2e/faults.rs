@@ -40,20 +40,7 @@ impl Cluster {
         let redis = Redis::start(&site);
         let host = |number| {
             let data = format!("host-{number}");
-            site.start_host_with(site.command(
-                "aegis-host",
-                &[
-                    "serve",
-                    "--config",
-                    "host.toml",
-                    "--listen",
-                    "127.0.0.1:0",
-                    "--data-dir",
-                    &data,
-                    "--store",
-                    &redis.url,
-                ],
-            ));
+            site.start_host_on(&redis, &data);
             (site.host.take().unwrap(), site.url.clone())
         };
         let hosts = (0..count).map(host).collect();

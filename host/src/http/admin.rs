@@ -101,7 +101,7 @@ async fn agents(State(host): HostState, _: Admin) -> Result<Json<Value>, ApiErro
             "name": own.name,
             "version": own.version,
             "online": own.online_until_ms > now,
-            "jobs": agent.jobs,
+            "jobs": agent.jobs(),
             "slots": own.slots,
             "max_sessions": own.sessions,
             "trusted_keys": own.keys,

@@ -54,7 +54,7 @@ pub async fn metrics(State(host): HostState) -> impl IntoResponse {
 }
 
 async fn describe(host: &Host) -> Health {
-    let fleet = timeout(STORE_PATIENCE, host.fleet.snapshot()).await.ok().and_then(Result::ok);
+    let fleet = timeout(STORE_PATIENCE, host.fleet.agents()).await.ok().and_then(Result::ok);
     Health {
         status: "ok".into(),
         version: env!("CARGO_PKG_VERSION").into(),

@@ -38,7 +38,7 @@ pub fn choose(
         let Presence { online_until_ms, sessions, .. } = agent.presence;
         is_wanted(agent)
             && online_until_ms > now
-            && agent.jobs < sessions
+            && agent.jobs() < sessions
             && key_for(core, &agent.presence).is_some()
     };
     // Ids are hashes, so each user has a place of their own among them. The first of equals
@@ -92,5 +92,5 @@ fn least_loaded<'a>(agents: impl Iterator<Item = &'a Agent>) -> Option<&'a Agent
 }
 
 fn load(agent: &Agent) -> u64 {
-    u64::from(agent.jobs) + u64::from(agent.picks.load(Ordering::Relaxed))
+    u64::from(agent.jobs()) + u64::from(agent.picks.load(Ordering::Relaxed))
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::{Duration, Instant};
 
-use aegis_protocol::ids::AgentId;
+use aegis_protocol::ids::{AgentId, JobId};
 use aegis_protocol::token::VerifiedGrant;
 use arc_swap::ArcSwapOption;
 
@@ -24,7 +24,8 @@ const SNAPSHOT_LIFE: Duration = Duration::from_millis(250);
 pub struct Fleet {
     store: Arc<dyn Store>,
     snapshot: ArcSwapOption<Snapshot>,
-    changed: AtomicBool,
+    agents_changed: AtomicBool,
+    jobs_changed: AtomicBool,
     reading: tokio::sync::Mutex<()>,
 }
 
@@ -39,8 +40,9 @@ pub struct Snapshot {
 
 pub struct Agent {
     pub presence: Presence,
-    pub jobs: u32,
-    /// Grants issued for it from this snapshot, which spreads a burst of requests.
+    /// It follows the jobs that open and end at this host, so that those need no new snapshot.
+    jobs: AtomicU32,
+    /// Grants issued for it from this snapshot and not yet used, which spreads a burst of requests.
     pub(super) picks: AtomicU32,
 }
 
@@ -49,19 +51,28 @@ impl Fleet {
         Self {
             store,
             snapshot: ArcSwapOption::empty(),
-            changed: AtomicBool::new(false),
+            agents_changed: AtomicBool::new(false),
+            jobs_changed: AtomicBool::new(false),
             reading: Default::default(),
         }
     }
 
     /// Has the next snapshot read anew.
     pub fn mark_changed(&self) {
-        self.changed.store(true, Ordering::Release);
+        self.agents_changed.store(true, Ordering::Release);
     }
 
     /// A snapshot that has every change made at this host.
     pub async fn snapshot(&self) -> Result<Arc<Snapshot>, StoreError> {
-        if self.changed.load(Ordering::Acquire) {
+        if self.jobs_changed.load(Ordering::Acquire) {
+            self.mark_changed();
+        }
+        self.agents().await
+    }
+
+    /// The same, except that its list of jobs may lack the last moment's changes.
+    pub async fn agents(&self) -> Result<Arc<Snapshot>, StoreError> {
+        if self.agents_changed.load(Ordering::Acquire) {
             self.read_since(Instant::now()).await
         } else {
             self.recent().await
@@ -83,7 +94,7 @@ impl Fleet {
         wanted: Option<&str>,
         known: &[AgentId],
     ) -> Result<Choice, ApiError> {
-        match choose(&*self.snapshot().await?, core, user, wanted, known) {
+        match choose(&*self.agents().await?, core, user, wanted, known) {
             Ok(choice) => Ok(choice),
             // The agent may just have connected to another host.
             Err(_) => choose(&*self.read_since(Instant::now()).await?, core, user, wanted, known),
@@ -119,6 +130,39 @@ impl Fleet {
         Ok(())
     }
 
+    pub async fn add_job(&self, job: &Job, life: Duration) -> Result<(), StoreError> {
+        let (before, key) = (self.snapshot.load_full(), job.job_id.to_string());
+        self.store.put(Table::Jobs, &key, &to_json(job), Some(life), Expect::Anything).await?;
+        self.recount(before, job, |agent| {
+            agent.jobs.fetch_add(1, Ordering::Relaxed);
+            count_down(&agent.picks);
+        });
+        Ok(())
+    }
+
+    /// Says whether the job was there.
+    pub async fn remove_job(&self, job_id: JobId) -> Result<bool, StoreError> {
+        let before = self.snapshot.load_full();
+        let job: Option<Job> = get(&*self.store, Table::Jobs, job_id).await?;
+        let was_there = self.store.remove(Table::Jobs, &job_id.to_string()).await?;
+        if let Some(job) = job.filter(|_| was_there) {
+            self.recount(before, &job, |agent| count_down(&agent.jobs));
+        }
+        Ok(was_there)
+    }
+
+    /// `before` is the snapshot from before the store was written. A later one may or may not
+    /// have seen the write, and so is not corrected but replaced.
+    fn recount(&self, before: Option<Arc<Snapshot>>, job: &Job, change: impl FnOnce(&Agent)) {
+        self.jobs_changed.store(true, Ordering::Release);
+        match before.zip(self.snapshot.load_full()) {
+            Some((before, now)) if Arc::ptr_eq(&before, &now) => {
+                now.agent(job.agent_id).filter(|agent| agent.presence.boot == job.boot).map_or((), change)
+            }
+            _ => self.mark_changed(),
+        }
+    }
+
     /// Requests that arrive together share one reading.
     async fn read_since(&self, since: Instant) -> Result<Arc<Snapshot>, StoreError> {
         let _alone = self.reading.lock().await;
@@ -127,7 +171,8 @@ impl Fleet {
         }
         // Until the new one is in place, others must wait for it rather than use the old.
         self.snapshot.store(None);
-        self.changed.store(false, Ordering::Release);
+        self.agents_changed.store(false, Ordering::Release);
+        self.jobs_changed.store(false, Ordering::Release);
         let (taken, store) = (Instant::now(), &*self.store);
         let (present, jobs, revoked): (Vec<Presence>, Vec<Job>, Vec<AgentId>) = tokio::try_join!(
             list(store, Table::Agents),
@@ -137,7 +182,7 @@ impl Fleet {
         let mut load: HashMap<_, u32> = HashMap::new();
         jobs.iter().for_each(|job| *load.entry((job.agent_id, job.boot)).or_default() += 1);
         let agent = |presence: Presence| Agent {
-            jobs: load.get(&(presence.id, presence.boot)).copied().unwrap_or(0),
+            jobs: load.get(&(presence.id, presence.boot)).copied().unwrap_or(0).into(),
             picks: AtomicU32::new(0),
             presence,
         };
@@ -159,4 +204,14 @@ impl Snapshot {
         let now = now_ms();
         self.agents.iter().filter(move |agent| agent.presence.online_until_ms > now)
     }
+}
+
+impl Agent {
+    pub fn jobs(&self) -> u32 {
+        self.jobs.load(Ordering::Relaxed)
+    }
+}
+
+fn count_down(count: &AtomicU32) {
+    count.update(Ordering::Relaxed, Ordering::Relaxed, |count| count.saturating_sub(1));
 }

@@ -68,16 +68,7 @@ impl Host {
             opened_ms: now,
         };
         let until_ms = 1000 * grant.expires_at();
-        self.store
-            .put(
-                Table::Jobs,
-                &job_id.to_string(),
-                &to_json(&job),
-                Some(time_until(until_ms)),
-                Expect::Anything,
-            )
-            .await?;
-        self.fleet.mark_changed();
+        self.fleet.add_job(&job, time_until(until_ms)).await?;
         self.set_leases(job_id, until_ms).await?;
         if let Err(error) = self.deliver(&job, &Work::Offer { job_id, grant: token, sdp }).await {
             self.end_job(job_id).await?;
@@ -203,9 +194,7 @@ impl Host {
     /// Says whether the job was open.
     async fn end_job(&self, job_id: JobId) -> Result<bool, StoreError> {
         self.set_leases(job_id, 0).await?;
-        let was_open = self.store.remove(Table::Jobs, &job_id.to_string()).await?;
-        self.fleet.mark_changed();
-        Ok(was_open)
+        self.fleet.remove_job(job_id).await
     }
 
     async fn set_leases(&self, job_id: JobId, until_ms: u64) -> Result<(), StoreError> {

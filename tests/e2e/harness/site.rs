@@ -10,7 +10,7 @@ use reqwest::{Method, RequestBuilder};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-use super::{Process, Ran, Run, eventually, programs, write};
+use super::{Process, Ran, Redis, Run, eventually, programs, write};
 
 pub const SECRET: &str = "the-users-shared-secret";
 pub const AGENT_SECRET: &str = "the-agents-own-secret";
@@ -117,6 +117,13 @@ impl Site {
     /// Starts the host, on the port it had before if it had one.
     pub fn start_host(&mut self) {
         self.start_host_with(self.host_command("serve"));
+    }
+
+    /// Starts one of several hosts that share `redis`, on a new port.
+    pub fn start_host_on(&mut self, redis: &Redis, data_dir: &str) {
+        let mut command = self.command("aegis-host", &["serve", "--config", "host.toml"]);
+        command.args(["--listen", "127.0.0.1:0", "--data-dir", data_dir, "--store", &redis.url]);
+        self.start_host_with(command);
     }
 
     pub fn start_host_with(&mut self, mut command: Command) {
