@@ -1,4 +1,5 @@
 //! Signs in whoever sends the secret `ROBOT_TOKEN` in the header `X-Robot-Token`.
+#![expect(clippy::too_many_arguments, reason = "the generated export takes a request field by field")]
 
 use std::sync::OnceLock;
 

@@ -1,4 +1,5 @@
 //! The default `authn` policy: the shared secret, API keys, JWTs and session cookies.
+#![expect(clippy::too_many_arguments, reason = "the generated export takes a request field by field")]
 
 mod api_keys;
 mod claims;

@@ -49,7 +49,10 @@ impl Guest for Policy {
         let message = if !request.identity.groups.contains(&settings.group) {
             format!("terminals are for the group {}", settings.group)
         } else if !settings.is_open() {
-            format!("terminals are open Monday to Friday, from {}:00 to {}:00", settings.opens, settings.closes)
+            format!(
+                "terminals are open Monday to Friday, from {}:00 to {}:00",
+                settings.opens, settings.closes
+            )
         } else {
             log::write(log::Level::Info, &format!("terminal for {}", request.identity.user));
             return Ok(ChannelsVerdict::Granted(channels));
