@@ -56,7 +56,7 @@ impl Folders {
                 Dir::open_ambient_dir(root, cap_std::ambient_authority())?,
                 relative.with_file_name(format!(".aegis-partial-{}", Nonce::random())),
             );
-            root.create_dir_all(relative.with_file_name("."))?;
+            relative.parent().map_or(Ok(()), |folder| root.create_dir_all(folder))?;
             let (mut from, mut to) = (fs::File::open(source)?, root.create(&partial)?.into_std());
             let copied =
                 io::copy(&mut from, &mut to).and_then(|_| to.set_permissions(from.metadata()?.permissions()));
