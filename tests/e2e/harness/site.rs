@@ -215,8 +215,10 @@ impl Site {
         eventually("the policies are reloaded", async || self.generation().await > before).await;
     }
 
+    /// Saves by rename, so that however slow the disk is, the host never sees an empty file.
     pub async fn set_manifest(&self, manifest: &str) {
-        self.reloading(|| write(self.path("policies.toml"), complete(manifest))).await;
+        write(self.path("next.toml"), complete(manifest));
+        self.reloading(|| std::fs::rename(self.path("next.toml"), self.path("policies.toml")).unwrap()).await;
     }
 
     /// The value of one series.

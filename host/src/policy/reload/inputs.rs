@@ -9,7 +9,7 @@ use std::path::{Path, PathBuf};
 /// Device, inode, length and times. Reading a file changes none of them.
 type Stamp = Option<(u64, u64, u64, [i64; 4])>;
 
-#[derive(Default)]
+#[derive(Default, PartialEq, Eq)]
 pub struct Inputs(BTreeMap<PathBuf, Stamp>);
 
 impl Inputs {
@@ -28,9 +28,14 @@ impl Inputs {
         File::open(path)?.take(max_len).read_to_end(&mut bytes).map(|_| bytes)
     }
 
+    /// The same paths, as they are now.
+    pub fn now(&self) -> Self {
+        Self(self.0.keys().map(|path| (path.clone(), stamp(path))).collect())
+    }
+
     /// Whether any path now leads to other contents, by whatever links.
     pub fn have_changed(&self) -> bool {
-        self.0.iter().any(|(path, before)| stamp(path) != *before)
+        self.now() != *self
     }
 
     /// The files that the paths lead to.

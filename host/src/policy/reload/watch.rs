@@ -53,8 +53,10 @@ impl Watch {
             if !inputs.have_changed() {
                 let _ = timeout(POLL_INTERVAL, self.seen.activity.notified()).await;
             }
+            // A write can be seen in the file before its event arrives, so a change must also last.
+            let changed = inputs.now();
             sleep(SETTLE).await;
-            if inputs.have_changed() && !self.seen.is_being_written() {
+            if changed != *inputs && !changed.have_changed() && !self.seen.is_being_written() {
                 return;
             }
         }
