@@ -1,14 +1,11 @@
-//! How cost grows with agents, sessions, users, hosts and distance.
+//! How cost grows with agents, sessions, users and hosts.
 
-use std::net::SocketAddr;
-use std::sync::{Arc, OnceLock};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use aegis_client::JobOptions;
-use aegis_link::{Certificate, Channel, Inbound, Peer, Pipe, StreamReader, StreamWriter, unix_time};
+use aegis_link::unix_time;
 use aegis_protocol::keys::PrivateKey;
 use aegis_protocol::polling::{STAMP_HEADER, Stamp};
-use tokio::net::UdpSocket;
 use tokio::task::JoinSet;
 
 use crate::harness::*;
@@ -20,7 +17,6 @@ pub async fn run() {
     sessions().await;
     users().await;
     hosts().await;
-    distance().await;
 }
 
 fn compare(what: [&str; 2], [(mut few_site, mut few), (mut many_site, mut many)]: [(Site, Load); 2]) {
@@ -134,75 +130,4 @@ async fn hosts() {
     heading("Grants on Redis, all on these same cores");
     one.print("one host", "/s");
     two.print("two hosts", "/s");
-}
-
-async fn distance() {
-    let [mut near, mut far] = <[Samples; 2]>::default();
-    for _ in 0..3 {
-        near.push(through_a_delay(Duration::ZERO).await);
-        far.push(through_a_delay(Duration::from_millis(25)).await);
-    }
-    heading("64 MiB over the link alone, through a UDP relay in this process");
-    near.print("no delay", "Mbit/s");
-    far.print("50 ms round trip", "Mbit/s");
-}
-
-async fn through_a_delay(each_way: Duration) -> f64 {
-    let end = async || Peer::new(&Certificate::generate().unwrap(), &[], &RawPeer::network()).await.unwrap();
-    let ((sender, mut sender_events), (receiver, mut receiver_events)) = (end().await, end().await);
-    let outgoing = Pipe::new(Channel::new(sender.open("data").await.unwrap(), UNLIMITED, Inbound::Trusted));
-    // The receiver learns no address of the sender's, and the sender only the relay's.
-    let offer = sender.offer(&mut sender_events).await.unwrap();
-    let answer =
-        receiver.answer(offer.split_once("a=candidate").unwrap().0, &mut receiver_events).await.unwrap();
-    let port = answer.split_once(" typ host").unwrap().0.rsplit_once(' ').unwrap().1;
-    let (_relay, relayed) = relay(format!("127.0.0.1:{port}").parse().unwrap(), each_way).await;
-    sender.accept_answer(&answer.replace(&format!("{port} typ"), &format!("{relayed} typ"))).await.unwrap();
-    let incoming =
-        Pipe::new(Channel::new(receiver_events.channels.recv().await.unwrap(), UNLIMITED, Inbound::Trusted));
-
-    let (block, mut left, started) = (noise(1 << 20), 64_u64 << 20, Instant::now());
-    let send = async {
-        let mut stream = StreamWriter::new(&outgoing);
-        for _ in 0..64 {
-            stream.write(&block).await.unwrap();
-        }
-        stream.finish().await.unwrap();
-    };
-    let receive = async {
-        let mut stream = StreamReader::new(&incoming);
-        while left > 0 {
-            left -= stream.read(left).await.unwrap().len() as u64;
-        }
-    };
-    tokio::join!(send, receive);
-    f64::from(64 << 20) * 8e-6 / started.elapsed().as_secs_f64()
-}
-
-/// Passes datagrams between `target` and whoever else sends, late. Returns its port.
-async fn relay(target: SocketAddr, delay: Duration) -> (JoinSet<()>, u16) {
-    let (socket, mut tasks) = (Arc::new(UdpSocket::bind("127.0.0.1:0").await.unwrap()), JoinSet::new());
-    rustix::net::sockopt::set_socket_recv_buffer_size(&*socket, 8 << 20).unwrap();
-    let (port, outlet, (queue, mut due)) =
-        (socket.local_addr().unwrap().port(), socket.clone(), tokio::sync::mpsc::channel(65_536));
-    tasks.spawn(async move {
-        let (mut buffer, other) = ([0; 2048], OnceLock::new());
-        while let Ok((len, from)) = socket.recv_from(&mut buffer).await {
-            let other = *other.get_or_init(|| from);
-            let _ = queue.try_send((
-                Instant::now() + delay,
-                buffer[..len].to_vec(),
-                if from == target { other } else { target },
-            ));
-        }
-    });
-    tasks.spawn(async move {
-        while let Some((at, datagram, to)) = due.recv().await {
-            if at > Instant::now() {
-                tokio::time::sleep_until(at.into()).await;
-            }
-            let _ = outlet.send_to(&datagram, to).await;
-        }
-    });
-    (tasks, port)
 }

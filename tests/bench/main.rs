@@ -10,6 +10,7 @@ mod harness;
 
 mod bare;
 mod connect;
+mod distance;
 mod floor;
 mod grants;
 mod growth;
@@ -44,6 +45,7 @@ async fn main() {
         "connect" => connect::run(),
         "transfer" => transfer::run(),
         "rebuild" => rebuild::run(),
+        "distance" => distance::run(),
         "growth" => growth::run()
     }
 }
