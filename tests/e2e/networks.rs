@@ -13,6 +13,7 @@ const NFT: Need = Need::Program("nft");
 tests![
     a_build_succeeds_where_only_the_relay_connects_the_peers: [Need::Namespaces, IP, NFT, Need::Program("turnserver")],
     a_build_survives_two_percent_packet_loss: [Need::Namespaces, IP, NFT],
+    a_narrow_line_is_not_flooded: [Need::Namespaces, IP, NFT, Need::Program("tc")],
     with_no_route_the_client_says_what_to_check: [Need::Namespaces, IP, NFT],
     an_agent_behind_forwarded_ports_is_reached_at_its_public_address: [Need::Namespaces, IP, NFT],
 ];
@@ -122,6 +123,17 @@ async fn a_build_survives_two_percent_packet_loss() {
     assert!(
         !internet.at("hub", &["nft", "list", "ruleset"]).run().ok().stdout.contains("counter packets 0 ")
     );
+}
+
+/// The queue has room for what the line holds several times over, but not for the whole artifact.
+async fn a_narrow_line_is_not_flooded() {
+    let internet = Internet::new(Setup::default(), "accept");
+    let tc = |arguments: &str| internet.at("hub", &["tc"]).args(arguments.split(' ')).run().ok().stdout;
+    tc("qdisc add dev client root tbf rate 8mbit burst 4kb limit 1mb");
+    internet.site.script("head -c 4M /dev/urandom > noise.bin");
+    let ran = internet.at("client", &["aegis", "build", "project", "--json"]).run().ok();
+    assert_eq!(ran.events("artifact")[0]["size"], 4 << 20);
+    assert_has!(tc("-statistics qdisc show dev client"), "(dropped 0,");
 }
 
 async fn with_no_route_the_client_says_what_to_check() {

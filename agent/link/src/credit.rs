@@ -1,49 +1,60 @@
 //! Keeps a sender from getting far ahead of whoever uses its messages.
 
-use aegis_protocol::frame::{MAX_SEGMENT_BYTES, MAX_SEGMENT_FRAMES, MAX_UNACKNOWLEDGED};
-use parking_lot::Mutex;
-use tokio::sync::Semaphore;
+use std::time::Instant;
 
+use aegis_protocol::frame::MAX_SEGMENT_FRAMES;
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+use crate::flight::Flight;
 use crate::{Channel, LinkError};
 
 /// One sender's credit on one channel.
 ///
-/// Messages are sent in segments, the last of each asking for an acknowledgement. A segment is a
-/// quarter of a second's budget, so about one second's worth is ever in flight.
+/// Messages are sent in segments, the last of each asking for an acknowledgement. A segment is at
+/// most a quarter of a second's budget, so about one second's worth is ever in flight, and less if
+/// the path holds less.
+#[derive(Default)]
 pub struct Credit {
-    segments: Semaphore,
-    /// The bytes and messages in the open segment.
-    open: Mutex<(u64, u32)>,
+    state: Mutex<State>,
+    acknowledged: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    flight: Flight,
+    open_bytes: u64,
+    open_messages: u32,
 }
 
 impl Credit {
     /// Waits until a message of `len` bytes may go, and says whether it must ask for an
     /// acknowledgement.
     pub async fn spend(&self, channel: &Channel, len: usize) -> Result<bool, LinkError> {
-        if self.open.lock().1 == 0 {
-            channel.until_closed(self.segments.acquire()).await?.map_err(|_| LinkError::Closed)?.forget();
+        while self.must_wait() {
+            channel.until_closed(self.acknowledged.notified()).await?;
         }
-        let limits = channel.limits();
-        let mut open = self.open.lock();
-        *open = (open.0 + len as u64, open.1 + 1);
-        let is_full = open.0 >= (limits.bytes_per_second() / 4).min(MAX_SEGMENT_BYTES)
-            || open.1 >= (limits.max_message_rate / 4).min(MAX_SEGMENT_FRAMES);
+        let (limits, mut state) = (channel.limits(), self.state.lock());
+        state.open_bytes += len as u64;
+        state.open_messages += 1;
+        let is_full = state.open_bytes >= (limits.bytes_per_second() / 4).min(state.flight.segment_bytes())
+            || state.open_messages >= (limits.max_message_rate / 4).min(MAX_SEGMENT_FRAMES);
         if is_full {
-            *open = (0, 0);
+            let bytes = std::mem::take(&mut state.open_bytes);
+            state.open_messages = 0;
+            state.flight.send(bytes, Instant::now());
         }
         Ok(is_full)
     }
 
     /// Counts an acknowledgement. More than were asked for earn nothing.
     pub fn acknowledge(&self) {
-        if self.segments.available_permits() < MAX_UNACKNOWLEDGED {
-            self.segments.add_permits(1);
-        }
+        self.state.lock().flight.acknowledge(Instant::now());
+        self.acknowledged.notify_one();
     }
-}
 
-impl Default for Credit {
-    fn default() -> Self {
-        Self { segments: Semaphore::new(MAX_UNACKNOWLEDGED), open: Mutex::new((0, 0)) }
+    fn must_wait(&self) -> bool {
+        let state = self.state.lock();
+        state.open_messages == 0 && !state.flight.has_room()
     }
 }

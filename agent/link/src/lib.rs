@@ -6,6 +6,7 @@
 
 mod channel;
 mod credit;
+mod flight;
 mod handshake;
 mod host;
 mod network;

@@ -1,0 +1,120 @@
+//! Sizes what a sender has in flight to what the path carries.
+//!
+//! Left to itself, SCTP fills the narrowest queue on the path until it drops hundreds of packets.
+//! The library then resends them all at once, loses them again, and doubles its timeout each time.
+
+use std::collections::VecDeque;
+use std::time::{Duration, Instant};
+
+use aegis_protocol::frame::{MAX_SEGMENT_BYTES, MAX_UNACKNOWLEDGED};
+
+/// Fits in a browser's UDP buffer.
+const MIN_BYTES: u64 = 128 * 1024;
+const MAX_BYTES: u64 = MAX_UNACKNOWLEDGED as u64 * MAX_SEGMENT_BYTES;
+/// Keeps a short path busy while either end waits for a processor.
+const SLACK: Duration = Duration::from_millis(5);
+/// One pause, of a reader or at a rate limit, spoils the rates of all segments in flight.
+const RATES_KEPT: usize = 2 * MAX_UNACKNOWLEDGED;
+
+/// The segments that await an acknowledgement, and what earlier ones showed of the path.
+#[derive(Debug, Default)]
+pub struct Flight {
+    segments: VecDeque<Segment>,
+    /// In bytes a second, oldest first.
+    rates: VecDeque<f64>,
+    shortest_trip: Option<Duration>,
+}
+
+#[derive(Debug)]
+struct Segment {
+    bytes: u64,
+    sent: Instant,
+    /// Its own bytes and those ahead of it, all of which have arrived when it is acknowledged.
+    to_deliver: u64,
+}
+
+impl Flight {
+    pub fn has_room(&self) -> bool {
+        self.segments.len() < MAX_UNACKNOWLEDGED && self.bytes() < self.allowance()
+    }
+
+    /// The size at which to end the next segment.
+    pub fn segment_bytes(&self) -> u64 {
+        self.allowance() / MAX_UNACKNOWLEDGED as u64
+    }
+
+    pub fn send(&mut self, bytes: u64, now: Instant) {
+        self.segments.push_back(Segment { bytes, sent: now, to_deliver: self.bytes() + bytes });
+    }
+
+    /// Ends the oldest segment, if there is one.
+    pub fn acknowledge(&mut self, now: Instant) {
+        let Some(segment) = self.segments.pop_front() else { return };
+        let trip = now.duration_since(segment.sent).max(Duration::from_micros(1));
+        self.shortest_trip = Some(self.shortest_trip.map_or(trip, |shortest| shortest.min(trip)));
+        if self.rates.len() == RATES_KEPT {
+            self.rates.pop_front();
+        }
+        self.rates.push_back(segment.to_deliver as f64 / trip.as_secs_f64());
+    }
+
+    fn bytes(&self) -> u64 {
+        self.segments.iter().map(|segment| segment.bytes).sum()
+    }
+
+    /// A round trip and a quarter at the best recent rate. The quarter finds any more room on the
+    /// path, and otherwise waits in a queue, which commonly holds a round trip.
+    fn allowance(&self) -> u64 {
+        let time = self.shortest_trip.unwrap_or_default() * 5 / 4 + SLACK;
+        let rate = self.rates.iter().copied().fold(0.0, f64::max);
+        ((rate * time.as_secs_f64()) as u64).clamp(MIN_BYTES, MAX_BYTES)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Sends 200 segments over a simulated line, and returns when the last was acknowledged.
+    fn saturate(flight: &mut Flight, mut now: Instant, bytes_per_second: f64, trip_ms: u64) -> Instant {
+        let (mut line_free, mut answers) = (now, VecDeque::new());
+        for _ in 0..200 {
+            while !flight.has_room() {
+                now = answers.pop_front().unwrap();
+                flight.acknowledge(now);
+            }
+            let bytes = flight.segment_bytes();
+            flight.send(bytes, now);
+            line_free = line_free.max(now) + Duration::from_secs_f64(bytes as f64 / bytes_per_second);
+            answers.push_back(line_free + Duration::from_millis(trip_ms));
+        }
+        answers.into_iter().inspect(|at| flight.acknowledge(*at)).last().unwrap()
+    }
+
+    #[test]
+    fn the_allowance_settles_between_one_and_two_times_what_the_line_holds() {
+        for (rate, trip_ms) in [(2.5e6, 50), (12.5e6, 50), (5e6, 200), (100e6, 15)] {
+            let mut flight = Flight::default();
+            saturate(&mut flight, Instant::now(), rate, trip_ms);
+            let times = flight.allowance() as f64 / (rate * trip_ms as f64 / 1000.0);
+            assert!((1.0..2.0).contains(&times), "{times} at {rate} bytes/s and {trip_ms} ms");
+        }
+    }
+
+    #[test]
+    fn the_allowance_follows_a_line_that_slows_down_and_keeps_to_its_bounds() {
+        let mut flight = Flight::default();
+        let now = saturate(&mut flight, Instant::now(), 1e9, 100);
+        assert_eq!(flight.segment_bytes(), MAX_SEGMENT_BYTES);
+        saturate(&mut flight, now, 1e5, 100);
+        assert_eq!(flight.allowance(), MIN_BYTES);
+    }
+
+    #[test]
+    fn acknowledgements_that_nobody_asked_for_earn_nothing() {
+        let (mut flight, now) = (Flight::default(), Instant::now());
+        (0..10).for_each(|_| flight.acknowledge(now));
+        (0..MAX_UNACKNOWLEDGED).for_each(|_| flight.send(1, now));
+        assert!(!flight.has_room());
+    }
+}
