@@ -14,6 +14,7 @@ mod builds;
 mod capabilities;
 mod commands;
 mod faults;
+mod formats;
 mod grants;
 mod keys;
 mod languages;
@@ -43,6 +44,7 @@ fn main() -> std::process::ExitCode {
         builds::tests(),
         capabilities::tests(),
         commands::tests(),
+        formats::tests(),
         grants::tests(),
         keys::tests(),
         languages::tests(),

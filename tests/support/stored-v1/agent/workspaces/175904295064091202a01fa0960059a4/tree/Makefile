@@ -1,0 +1,2 @@
+all:
+	@exec sh build.sh
