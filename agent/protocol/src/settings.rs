@@ -152,8 +152,8 @@ pub fn explain(message: &str) -> String {
 fn assignment(line: &str) -> Result<(&str, &str), &'static str> {
     const EXPECTED: &str = "expected NAME=value";
     let line = line.strip_prefix("export").filter(|rest| rest.starts_with([' ', '\t'])).unwrap_or(line);
-    let (name, value) = line.split_once('=').ok_or(EXPECTED)?;
-    let (name, value) = (name.trim(), value.trim());
+    let (name, written) = line.split_once('=').ok_or(EXPECTED)?;
+    let (name, value) = (name.trim(), written.trim());
     if name.is_empty() || !name.bytes().all(|b| b.is_ascii_alphanumeric() || b == b'_') {
         return Err(EXPECTED);
     }
@@ -169,8 +169,8 @@ fn assignment(line: &str) -> Result<(&str, &str), &'static str> {
         }
         Some('“' | '”' | '‘' | '’') => Err("the value is in typographic quotes; use straight ones"),
         _ => {
-            let comment = value.match_indices('#').find(|(at, _)| value[..*at].ends_with([' ', '\t']));
-            Ok((name, comment.map_or(value, |(at, _)| value[..at].trim_end())))
+            let comment = written.match_indices('#').find(|(at, _)| written[..*at].ends_with([' ', '\t']));
+            Ok((name, comment.map_or(value, |(at, _)| written[..at].trim())))
         }
     }
 }

@@ -32,6 +32,12 @@ fn an_env_file_may_be_written_for_a_shell_or_for_systemd() {
 }
 
 #[test]
+fn a_comment_in_place_of_a_value_leaves_the_variable_unset() {
+    assert_eq!(variable(b"KEY=   # fill this in"), Ok(None));
+    assert_eq!(variable(b"KEY=#a"), Ok(Some("#a".into())));
+}
+
+#[test]
 fn what_is_ambiguous_is_an_error_that_names_the_line_and_not_the_value() {
     for (bytes, message) in [
         (&b"A=1\nKEY=caf\xe9"[..], "f:2: not UTF-8 text; save it as UTF-8"),
