@@ -179,9 +179,21 @@ async fn a_bad_manifest_at_start_up_is_an_error_that_says_where() {
             "[[ice]]\nmodule = \"default\"\nsettings.servers = [{ urls = [\"turn:a.invalid\"] }]".into(),
             ":3: ice \"default\": turn:a.invalid needs `secret`",
         ),
+        (format!("{quota}allow_secrets = [\"NOT_SET\"]"), ":3: quota \"default\": NOT_SET in allow_secrets is set neither"),
+        (format!("{quota}allow_secrets = [\"hunter2\"]"), ":3: quota \"default\": a secret's name in allow_secrets"),
+        (
+            "[[ice]]\nmodule = \"default\"\nsettings.servers = [{ urls = [\"turn:a.invalid\"], secret = \"hunter2\" }]".into(),
+            ":3: ice \"default\": `secret` must name a variable",
+        ),
+        (
+            "[[authn]]\nmodule = \"default\"\nsettings.cookies = [{ name = \"a\", secret = \"hunter2\" }]".into(),
+            ":3: authn \"default\": `secret` must name a variable",
+        ),
         ("# nothing yet".into(), ": it names no policy"),
     ] {
         write(site.path("policies.toml"), text);
-        assert_has!(site.host_command("serve").run().failure(), format!("policies.toml{message}"));
+        let said = site.host_command("serve").run().failure();
+        assert_has!(said, format!("policies.toml{message}"));
+        assert!(!said.contains("hunter2"), "{said}");
     }
 }

@@ -116,10 +116,11 @@ fn bearer(headers: &[Field]) -> Option<&str> {
     scheme.eq_ignore_ascii_case("bearer").then(|| credential.trim())
 }
 
+/// The name is not shown, in case someone has pasted the secret in its place.
 fn require_secret(name: &str) -> Result<(), String> {
     secrets::available(name)
         .then_some(())
-        .ok_or(format!("the secret {name} must be set, and listed in allow_secrets"))
+        .ok_or("`secret` must name a variable that is set, and listed in allow_secrets".into())
 }
 
 fn get(

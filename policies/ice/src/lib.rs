@@ -43,7 +43,10 @@ impl Guest for Policy {
         for server in &settings.servers {
             match (&server.secret, server.urls.iter().find(|url| url.starts_with("turn"))) {
                 (Some(name), _) if !secrets::available(name) => {
-                    return Err(format!("the secret {name} must be set, and listed in allow_secrets"));
+                    // Not shown, in case someone has pasted the secret in place of its name.
+                    return Err(
+                        "`secret` must name a variable that is set, and listed in allow_secrets".into()
+                    );
                 }
                 (None, Some(url)) => {
                     return Err(format!("{url} needs `secret`, the name of coturn's static-auth-secret"));

@@ -1,7 +1,6 @@
 //! `secrets`: a policy can use a secret that it was granted by name, and never see it.
 
 use aegis_protocol::settings::Variables;
-use aegis_protocol::text::cut;
 use ring::hmac;
 
 use super::{Capabilities, Guest};
@@ -19,7 +18,10 @@ impl Capabilities {
                 return Err(format!("{name} is the host's own, and cannot be given to a policy"));
             }
             let value = variables.get(name).ok_or_else(|| {
-                format!("the secret {name} is set neither in the environment nor in the env file")
+                format!(
+                    "{} in allow_secrets is set neither in the environment nor in the env file",
+                    shown(name)
+                )
             })?;
             self.secrets.insert(name.clone(), value.into());
         }
@@ -27,10 +29,8 @@ impl Capabilities {
     }
 
     pub(super) fn secret(&self, name: &str) -> Result<&str, String> {
-        let secret = self
-            .secrets
-            .get(name)
-            .ok_or_else(|| format!("the secret {:?} is not in allow_secrets", cut(name, 64)))?;
+        let secret =
+            self.secrets.get(name).ok_or_else(|| format!("{} is not in allow_secrets", shown(name)))?;
         Ok(secret.expose())
     }
 
@@ -47,6 +47,14 @@ impl Capabilities {
         };
         Ok(hmac::Key::new(algorithm, self.secret(name)?.as_bytes()))
     }
+}
+
+/// Only what looks like `TURN_SECRET` is shown, in case someone has pasted a secret in place of its name.
+fn shown(name: &str) -> &str {
+    let is_usual = name.len() <= 64
+        && name.contains('_')
+        && name.chars().all(|c| matches!(c, 'A'..='Z' | '0'..='9' | '_'));
+    if is_usual { name } else { "a secret's name" }
 }
 
 impl Host for Guest {
