@@ -72,6 +72,11 @@ async def exercise(session):
     for path in ["../outside/a", "link/a", str(WORK.parent / "outside/a"), "good/.git/hooks/a"]:
         await refusal("artifact_download", destination=path, **wanted)
     assert not list(Path("outside").iterdir())
+    (WORK / ".git/hooks").mkdir(parents=True)
+    (WORK / "hooks").symlink_to(".git/hooks")
+    for path in ["hooks/a", "hooks/new/a", ".GIT/a"]:
+        assert "not in .git" in await refusal("artifact_download", destination=path, **wanted)
+    assert not list((WORK / "hooks").iterdir())
 
     while (await call("logs_tail", build_id=slow["build_id"], lines=1))["text"] != "100000\n":
         await asyncio.sleep(0.05)

@@ -43,11 +43,7 @@ impl Folders {
     /// Copies `source` to `destination`, whole or not at all, and returns where that is.
     pub fn save(&self, source: &Path, destination: &Path) -> Result<PathBuf, String> {
         let path = self.0[0].join(destination);
-        let is_plain = |relative: &Path| {
-            relative.components().all(|part| matches!(part, Component::Normal(name) if name != ".git"))
-        };
-        let place =
-            self.root_of(&path).filter(|(_, relative)| is_plain(relative) && relative.file_name().is_some());
+        let place = self.root_of(&path).filter(|(root, relative)| is_safe_to_write(root, relative));
         let (root, relative) =
             place.ok_or_else(|| format!("the destination must be a file under {self}, and not in .git"))?;
         let copy = || {
@@ -71,6 +67,16 @@ impl Folders {
     fn root_of<'a>(&self, path: &'a Path) -> Option<(&Path, &'a Path)> {
         self.0.iter().find_map(|root| Some((root.as_path(), path.strip_prefix(root).ok()?)))
     }
+}
+
+/// Git runs what it finds in its own folder, and a link in the project may lead there.
+fn is_safe_to_write(root: &Path, file: &Path) -> bool {
+    let is_plain = |path: &Path| {
+        path.components()
+            .all(|part| matches!(part, Component::Normal(name) if !name.eq_ignore_ascii_case(".git")))
+    };
+    let folder = file.ancestors().skip(1).find_map(|folder| root.join(folder).canonicalize().ok());
+    is_plain(file) && folder.is_some_and(|folder| folder.strip_prefix(root).is_ok_and(is_plain))
 }
 
 impl fmt::Display for Folders {
