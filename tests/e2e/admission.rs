@@ -6,6 +6,9 @@ use aegis_protocol::ids::{AgentId, Fingerprint, JobId};
 use aegis_protocol::keys::PrivateKey;
 use aegis_protocol::signaling::{Answer, Event, Offer, Proof};
 use aegis_protocol::token;
+use axum::body::{Body, Bytes};
+use axum::http::{HeaderMap, Method, Uri};
+use axum::response::IntoResponse;
 use axum::routing::{get, post};
 use axum::{Json, Router};
 use base64::Engine;
@@ -26,6 +29,7 @@ tests![
     malformed_control_messages_get_an_error_and_the_session_goes_on,
     a_live_session_ends_at_expiry_with_its_processes_gone,
     a_swapped_answer_is_refused_by_the_client,
+    asking_for_an_agent_by_id_pins_no_other,
     an_agent_built_without_keys_refuses_to_run,
 ];
 
@@ -251,6 +255,31 @@ async fn a_swapped_answer_is_refused_by_the_client() {
         rogue.site.url = serve(routes).await;
         assert_has!(rogue.site.build(&[]).failure(), "the answer did not come from agent", cause);
         assert!(!rogue.site.path("home/.config/aegis/known_agents").exists());
+    }
+}
+
+/// The host lists an agent of its own beside the one that was asked for.
+async fn asking_for_an_agent_by_id_pins_no_other() {
+    let mut site = Site::start(Setup::default()).await;
+    let (id, intruder) = (site.agent_id("agent"), AgentId([7; 16]).to_string());
+    let (http, host, listed) = (site.http.clone(), site.url.clone(), intruder.clone());
+    let meddle = async move |method: Method, uri: Uri, headers: HeaderMap, body: Bytes| {
+        let reply =
+            http.request(method, format!("{host}{uri}")).headers(headers).body(body).send().await.unwrap();
+        if uri.path() != "/grant/request" {
+            return (reply.status(), Body::from_stream(reply.bytes_stream())).into_response();
+        }
+        let mut grant: Value = reply.json().await.unwrap();
+        grant["candidates"].as_array_mut().unwrap().push(json!(listed));
+        Json(grant).into_response()
+    };
+    site.url = serve(Router::new().fallback(meddle)).await;
+    site.script("true");
+    let pins = site.path("home/.config/aegis/known_agents");
+    for (arguments, is_pinned) in [(&["--agent", &id][..], false), (&[], true)] {
+        site.build(arguments).ok();
+        assert_eq!(read(&pins).contains(&intruder), is_pinned);
+        std::fs::remove_file(&pins).unwrap();
     }
 }
 

@@ -56,7 +56,7 @@ impl Host {
             .filter(|agent| agent.online_until_ms + ABSENCE_MS > now && agent.keys.contains(&grant.key_id()))
         else {
             self.end_job(job_id).await?;
-            return Err(ApiError::unavailable("no_agent", "the grant's agent is no longer online"));
+            return Err(ApiError::unavailable("agent_gone", "the grant's agent is no longer online"));
         };
         let channels = grant.webrtc.allowed_channels.clone();
         let job = Job {

@@ -12,7 +12,7 @@ use aegis_protocol::signaling::{Event, Failure};
 use aegis_protocol::text::is_name;
 use aegis_protocol::token;
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::signaling::{Events, Signaling};
 use super::{JobOptions, Parts, Session};
@@ -29,9 +29,7 @@ impl Client {
         let mut attempt = 1;
         loop {
             match self.try_connect(channels, options).await {
-                Err(Error::Agent(failure))
-                    if attempt < ATTEMPTS && matches!(&*failure.code, "agent_gone" | "agent_busy") =>
-                {
+                Err(error) if attempt < ATTEMPTS && matches!(error.code(), "agent_gone" | "agent_busy") => {
                     attempt += 1;
                 }
                 result => return result,
@@ -58,17 +56,17 @@ impl Client {
             let claims = claims(&reply, &request)?;
             pins.check(claims.agent_id, options.agent.as_deref())?;
             let (peer, channels, events, hello) = self.open(&certificate, &claims, &signaling).await?;
-            let is_named = |wanted: &String| *wanted == hello.name || wanted.parse() == Ok(claims.agent_id);
-            if !options.agent.as_ref().is_none_or(is_named) {
+            let is_by_id = options.agent.as_ref().is_some_and(|wanted| wanted.parse() == Ok(claims.agent_id));
+            if !is_by_id && options.agent.as_ref().is_some_and(|wanted| *wanted != hello.name) {
                 return Err(Error::Impostor {
                     agent: claims.agent_id,
                     cause: "it does not have the name you asked for",
                 });
             }
             // On first contact all of the host's agents are pinned, so that any may take the next job.
-            let is_first_contact = pins.agents().next().is_none();
-            let others =
-                reply.candidates.iter().take(if is_first_contact { 16 } else { 0 }).map(|id| (*id, None));
+            // Someone who gave an id has taken nothing on trust, and keeps it so.
+            let trusts_host = !is_by_id && pins.agents().next().is_none();
+            let others = reply.candidates.iter().take(if trusts_host { 16 } else { 0 }).map(|id| (*id, None));
             let newly_pinned = pins.agents().all(|(id, _)| id != claims.agent_id);
             pins.trust(others.chain([(claims.agent_id, Some(&*hello.name).filter(|name| is_name(name)))]))?;
             Ok(Parts { peer, channels, events, hello, grant, newly_pinned })
@@ -124,7 +122,7 @@ impl Client {
         let open = |(channel, name, limits)| (name, Channel::new(channel, limits, Inbound::Trusted));
         let channels: HashMap<_, _> = raw.into_iter().map(open).collect();
         let hello = tokio::select! {
-            hello = timeout_at(deadline.max(Instant::now() + CONNECT_TIMEOUT), read_hello(&channels)) => hello,
+            hello = timeout(CONNECT_TIMEOUT, read_hello(&channels)) => hello,
             failure = agent_failure(&mut events) => return Err(Error::Agent(failure)),
             () = keep_awake(waker) => return Err(LinkError::Lost.into()),
         };

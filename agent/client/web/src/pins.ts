@@ -88,13 +88,13 @@ export class Pins {
  * Throws unless `offered` may be used by someone who asked for `wanted`, an id or a name.
  *
  * The host picks the agent, so taking each new one on trust would let it pick itself. A new agent
- * passes only on first contact with the host, or when the user named it.
+ * passes only on first contact with the host, or when the user asked for its id, or for a name that
+ * none of the pinned agents can have.
  */
 export function checkOffered(pins: Pin[], offered: string, wanted: string | undefined): void {
   const wantedId = wanted && asAgentId(wanted);
   if (wantedId && wantedId !== offered) throw impostor(wantedId, "the host put another agent in the grant");
-  if (wantedId || pins.some((pin) => pin.id === offered)) return;
-  if (wanted ? pins.every((pin) => pin.name !== wanted) : pins.length === 0) return;
+  if (wantedId || isAcceptable(pins, offered, wanted)) return;
   throw new AegisError(
     "unknown_agent",
     `the host offers agent ${offered}, which is not one you have used there. Either the agent is new or its ` +
@@ -102,6 +102,14 @@ export function checkOffered(pins: Pin[], offered: string, wanted: string | unde
       "prints, and give that id as the agent to use",
     { agentId: offered },
   );
+}
+
+function isAcceptable(pins: Pin[], offered: string, name: string | undefined): boolean {
+  const pinned = pins.find((pin) => pin.id === offered);
+  if (!name) return pinned !== undefined || pins.length === 0;
+  if (pins.some((pin) => pin.name === name)) return pinned !== undefined && (pinned.name ?? name) === name;
+  // A pin that has no name yet may be the agent that is meant.
+  return pinned !== undefined || pins.every((pin) => pin.name !== undefined);
 }
 
 export function asAgentId(text: string): string | undefined {

@@ -26,6 +26,13 @@ test.each([
   expect(() => checkOffered(PINNED, offered, wanted)).toThrow(expect.objectContaining({ code }));
 });
 
+test.each([
+  ["a new agent, while a pin without a name may be the one meant", [{ id: OLD }]],
+  ["an agent that is pinned under another name", [...PINNED, { id: NEW, name: "lab" }]],
+])("a name does not let in %s", (_, pins) => {
+  expect(() => checkOffered(pins, NEW, "bench")).toThrow(expect.objectContaining({ code: "unknown_agent" }));
+});
+
 test("pins are kept by host, in version 1 of the format", async () => {
   const entries = new Map();
   const pins = new Pins("https://a.example", storage(entries));

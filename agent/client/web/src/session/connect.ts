@@ -79,7 +79,8 @@ async function tryConnect(
       throw impostor(agentId, "it does not have the name you asked for");
     }
     // On first contact all of the host's agents are pinned, so that any may take the next job.
-    const others = known.length === 0 ? grant.candidates.map((id) => ({ id })) : [];
+    // Someone who gave an id has taken nothing on trust, and keeps it so.
+    const others = known.length === 0 && wanted !== agentId ? grant.candidates.map((id) => ({ id })) : [];
     await pins.trust(...others, { id: agentId, name: /^[\w.-]{1,64}$/.exec(hello.name)?.[0] });
 
     const newlyPinned = known.every((pin) => pin.id !== agentId);
