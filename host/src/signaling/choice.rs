@@ -41,11 +41,14 @@ pub fn choose(
             && agent.jobs() < sessions
             && key_for(core, &agent.presence).is_some()
     };
+    let agents = match wanted_id {
+        Some(id) => fleet.agent(id).map_or(&[][..], std::slice::from_ref),
+        None => &fleet.agents,
+    };
     // Ids are hashes, so each user has a place of their own among them. The first of equals
     // wins, which keeps a user on the agent that has their workspaces.
     let from = |place: AgentId| {
-        let (before, after) =
-            fleet.agents.split_at(fleet.agents.partition_point(|agent| agent.presence.id < place));
+        let (before, after) = agents.split_at(agents.partition_point(|agent| agent.presence.id < place));
         after.iter().chain(before).filter(is_usable).take(COMPARED)
     };
     let own = from(AgentId(Digest::of(user.as_bytes()).prefix()));

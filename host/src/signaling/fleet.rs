@@ -20,6 +20,8 @@ use crate::store::{Expect, Store, StoreError, Table};
 
 /// How long it may take for a change made at another host to count here.
 const SNAPSHOT_LIFE: Duration = Duration::from_millis(250);
+/// A request that finds no agent uses no quota, so it may cause a reading only this often.
+const SECOND_LOOK: Duration = Duration::from_millis(50);
 
 pub struct Fleet {
     store: Arc<dyn Store>,
@@ -94,11 +96,14 @@ impl Fleet {
         wanted: Option<&str>,
         known: &[AgentId],
     ) -> Result<Choice, ApiError> {
-        match choose(&*self.agents().await?, core, user, wanted, known) {
-            Ok(choice) => Ok(choice),
-            // The agent may just have connected to another host.
-            Err(_) => choose(&*self.read_since(Instant::now()).await?, core, user, wanted, known),
+        let snapshot = self.agents().await?;
+        if let Ok(choice) = choose(&snapshot, core, user, wanted, known) {
+            return Ok(choice);
         }
+        // The agent may just have connected to another host.
+        let missed = Instant::now();
+        tokio::time::sleep_until((snapshot.taken + SECOND_LOOK).into()).await;
+        choose(&*self.read_since(missed).await?, core, user, wanted, known)
     }
 
     /// A refresh stays with its agent, even one that the host has lost sight of.
