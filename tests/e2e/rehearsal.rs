@@ -19,6 +19,7 @@ tests![
     a_shadow_manifest_has_counters_of_its_own,
     replay_shows_no_difference_for_the_same_policies_and_who_a_change_affects,
     replay_runs_requests_at_their_recorded_times,
+    replay_allows_for_a_grant_that_was_logged_after_the_refusals_it_caused,
     a_manifests_cases_must_pass_before_it_loads,
     all_four_policies_change_while_one_agent_goes_on_building,
 ];
@@ -205,6 +206,20 @@ async fn replay_shows_no_difference_for_the_same_policies_and_who_a_change_affec
         "newly refused: 3",
         "Credentials are not logged"
     );
+}
+
+async fn replay_allows_for_a_grant_that_was_logged_after_the_refusals_it_caused() {
+    let manifest = quota("concurrent_jobs = 1");
+    let mut site = Site::with_manifest(&manifest).await;
+    for status in [200, 429, 429] {
+        assert_eq!(site.grant(&["espctl"]).await.status, status);
+        tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+    }
+    site.host().stop(Signal::TERM);
+    let log = read(site.path("host/decisions.jsonl"));
+    let (grant, refusals) = log.split_once('\n').unwrap();
+    write(site.path("host/decisions.jsonl"), format!("{refusals}{grant}\n"));
+    assert_eq!(replay(&site, &manifest)["unchanged"], 3);
 }
 
 /// The sample is also what freezes version 1 of the log. Its five requests are 20 s apart.

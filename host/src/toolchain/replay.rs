@@ -1,6 +1,6 @@
 //! `policy replay`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fs::File;
 use std::io::{BufRead, BufReader, Read};
 use std::path::{Path, PathBuf};
@@ -19,8 +19,8 @@ use crate::policy::{Change, Evaluation, Outcome, PolicySet, Stop, World};
 use crate::store::MemoryStore;
 
 const MAX_LINE_LEN: u64 = 4 << 20;
-/// The most refusals that are held back for grants which overlapped them.
-const MAX_HELD: usize = 4096;
+/// How many entries are searched for the grants that were under way during a refusal.
+const READ_AHEAD: usize = 4096;
 /// The most users listed. The totals count all requests regardless.
 const MAX_AFFECTED: usize = 100_000;
 const MAX_SHOWN: usize = 50;
@@ -67,8 +67,8 @@ struct Replay {
     world: World,
     report: Report,
     affected: BTreeMap<(Change, String), Affected>,
-    /// A refusal can reach the log before the concurrent grant that caused it.
-    held: Vec<Arc<DecisionRecord>>,
+    /// Read, and not yet replayed.
+    ahead: VecDeque<Entry>,
 }
 
 pub async fn run(Arguments { logs, json, sources }: Arguments, variables: Variables) -> anyhow::Result<()> {
@@ -80,7 +80,7 @@ pub async fn run(Arguments { logs, json, sources }: Arguments, variables: Variab
         World::live(Arc::new(MemoryStore::default()), &loader.config.variables()?),
     );
     let mut replay =
-        Replay { set, world, report: Report::default(), affected: BTreeMap::new(), held: Vec::new() };
+        Replay { set, world, report: Report::default(), affected: BTreeMap::new(), ahead: VecDeque::new() };
 
     let started =
         |path: PathBuf| anyhow::Ok((entries(&path)?.find_map(|entry| entry.ok()??.time_ms()), path));
@@ -93,10 +93,14 @@ pub async fn run(Arguments { logs, json, sources }: Arguments, variables: Variab
     logs.sort();
     for (_, path) in &logs {
         for entry in entries(path)? {
-            replay.take(entry.with_context(|| path.display().to_string())?).await?;
+            match entry.with_context(|| path.display().to_string())? {
+                Some(entry) => replay.ahead.push_back(entry),
+                None => replay.report.lost += 1,
+            }
+            replay.advance(READ_AHEAD).await?;
         }
     }
-    replay.release_held().await;
+    replay.advance(0).await?;
     let report = Report { affected: replay.affected.into_values().collect(), ..replay.report };
     if json {
         say!("{}", serde_json::to_string(&report)?);
@@ -128,35 +132,38 @@ fn entries(path: &Path) -> anyhow::Result<impl Iterator<Item = anyhow::Result<Op
 }
 
 impl Replay {
-    async fn take(&mut self, entry: Option<Entry>) -> anyhow::Result<()> {
-        match entry {
-            Some(Entry::Decision(record)) => {
-                let overlaps = |held: &Arc<DecisionRecord>| {
-                    record.request.time_ms <= held.request.time_ms + held.micros.div_ceil(1000)
-                };
-                if self.held.len() >= MAX_HELD || !self.held.last().is_some_and(overlaps) {
-                    self.release_held().await;
+    /// Replays all but the last `kept` entries read.
+    async fn advance(&mut self, kept: usize) -> anyhow::Result<()> {
+        while self.ahead.len() > kept
+            && let Some(entry) = self.ahead.pop_front()
+        {
+            match entry {
+                Entry::Decision(record) => self.decide(&record).await,
+                Entry::Job { time_ms, job_id, until_ms } => {
+                    self.world.store.set_leases(job_id, until_ms, time_ms).await?;
                 }
-                if record.is_granted() { self.decide(&record).await } else { self.held.push(record) }
+                Entry::Lost { count, .. } => self.report.lost += count,
+                Entry::Shadow(_) | Entry::Unknown => {}
             }
-            Some(Entry::Job { time_ms, job_id, until_ms }) => {
-                self.release_held().await;
-                self.world.store.set_leases(job_id, until_ms, time_ms).await?;
-            }
-            Some(Entry::Lost { count, .. }) => self.report.lost += count,
-            Some(Entry::Shadow(_) | Entry::Unknown) => {}
-            None => self.report.lost += 1,
         }
         Ok(())
     }
 
-    async fn release_held(&mut self) {
-        for record in std::mem::take(&mut self.held) {
-            self.decide(&record).await;
-        }
+    /// A refusal can reach the log before the concurrent grant that caused it. If there is such a
+    /// grant, this queues it next, and the refusal again after it.
+    fn put_after_its_cause(&mut self, refusal: &Arc<DecisionRecord>) -> bool {
+        let ended_ms = refusal.request.time_ms.saturating_add(refusal.micros.div_ceil(1000));
+        let was_under_way = |entry: &Entry| matches!(entry, Entry::Decision(other) if other.is_granted() && other.request.time_ms <= ended_ms);
+        let Some(grant) = self.ahead.iter().position(was_under_way).and_then(|at| self.ahead.remove(at))
+        else {
+            return false;
+        };
+        self.ahead.push_front(Entry::Decision(refusal.clone()));
+        self.ahead.push_front(grant);
+        true
     }
 
-    async fn decide(&mut self, record: &DecisionRecord) {
+    async fn decide(&mut self, record: &Arc<DecisionRecord>) {
         let Some(identity) = record
             .identity
             .as_ref()
@@ -167,6 +174,9 @@ impl Replay {
         };
         let mut evaluation = Evaluation::new(self.set.clone(), &self.world, record.request.clone());
         let outcome = Outcome::from(evaluation.decide_for(identity.clone()).await);
+        if outcome.is_grant() && !record.outcome.is_grant() && self.put_after_its_cause(record) {
+            return evaluation.give_back().await;
+        }
         evaluation.settle(outcome.is_grant() && !record.failed_after_policies()).await;
         self.report.replayed += 1;
         let Some(change) = outcome.change_from(&record.outcome) else {
