@@ -7,6 +7,7 @@ use std::time::Duration;
 use aegis_protocol::grant::IceServer;
 use aegis_protocol::ids::Fingerprint;
 use aegis_protocol::signaling::{Candidate, MAX_CANDIDATES, MAX_SDP_LEN};
+use parking_lot::Mutex;
 use rtc::ice::mdns::MulticastDnsMode;
 use rtc::peer_connection::certificate::CertificateParams;
 use rtc::peer_connection::transport::RTCDtlsRole;
@@ -47,6 +48,8 @@ pub struct Peer {
     connected: CancellationToken,
     lost: CancellationToken,
     remote_candidates: AtomicUsize,
+    /// The address and port of each relay candidate among them, as SDP spells those.
+    remote_relays: Mutex<Vec<String>>,
 }
 
 /// What a connection produces as it runs.
@@ -149,6 +152,7 @@ impl Peer {
             connected: handler.connected.clone(),
             lost: handler.lost.clone(),
             remote_candidates: AtomicUsize::new(0),
+            remote_relays: Mutex::default(),
         };
         Ok((peer, PeerEvents { candidates: candidate_queue, channels: channel_queue }))
     }
@@ -179,6 +183,11 @@ impl Peer {
         if self.network.accepts(candidate)
             && self.remote_candidates.fetch_add(1, Ordering::Relaxed) < MAX_CANDIDATES
         {
+            if let [_, _, _, _, address, port, "typ", "relay", ..] =
+                candidate.split(' ').collect::<Vec<_>>()[..]
+            {
+                self.remote_relays.lock().push(format!("{address} {port}"));
+            }
             let init = RTCIceCandidateInit { candidate: candidate.to_owned(), ..Default::default() };
             if let Err(error) = self.connection.add_ice_candidate(init).await {
                 tracing::debug!(%error, "ignored a candidate");
@@ -209,7 +218,13 @@ impl Peer {
         let ice = self.connection.sctp().await?.transport().ice_transport();
         let pair = ice.get_selected_candidate_pair().await.ok()??;
         let relayed = [pair.local(), pair.remote()].iter().any(|end| end.typ == RTCIceCandidateType::Relay);
-        Some(if relayed { Route::Relayed } else { Route::Direct })
+        // A check can overtake its candidate, which the library then calls peer-reflexive for good.
+        let remote = format!("{} {}", pair.remote().address, pair.remote().port);
+        Some(if relayed || self.remote_relays.lock().contains(&remote) {
+            Route::Relayed
+        } else {
+            Route::Direct
+        })
     }
 
     /// Closes the connection and its sockets. Unsent data is dropped.
