@@ -66,7 +66,7 @@ pub async fn handle(
             host.metrics.count_refusal(code);
             info!(%request_id, client = %address, %method, path, status, micros, code, detail, "refused");
         }
-        None if path.starts_with("/grant/") => {
+        None if method == Method::POST && path.starts_with("/grant/") => {
             info!(%request_id, client = %address, %method, path, status, micros, "granted")
         }
         None => debug!(%request_id, client = %address, %method, path, status, micros, "served"),
