@@ -23,7 +23,8 @@ pub struct Sockets;
 /// How much a peer may have on its way here.
 ///
 /// More than the socket can hold would be dropped in bursts, and SCTP takes a second to recover
-/// from each. The kernel counts a datagram at about twice its length.
+/// from each. The kernel counts a datagram at about twice its length. The library's own 1 MiB is
+/// the least, and below that the sender's [`Flight`](crate::flight::Flight) sets the pace.
 pub fn receive_window() -> u32 {
     static WINDOW: LazyLock<usize> = LazyLock::new(|| {
         let granted = UdpSocket::bind((Ipv4Addr::LOCALHOST, 0)).ok().and_then(|socket| enlarge(&socket));
