@@ -114,6 +114,9 @@ async fn a_build_succeeds_where_only_the_relay_connects_the_peers() {
     drop(wrong);
     let _right = relay("the-relays-secret");
     assert!(internet.round_trip());
+    let counts = internet.at("hub", &["nstat", "-asz", "UdpRcvbufErrors"]).run().ok().stdout;
+    let overflowed: u32 = counts.split_whitespace().nth(2).unwrap().parse().unwrap();
+    assert!(overflowed < 20, "the relay had no room for {overflowed} of about 2,000 packets");
     assert_has!(internet.at("client", &["aegis", "doctor"]).run().ok().stdout, "ok   path        relayed");
 }
 

@@ -1,7 +1,7 @@
 //! A data channel that keeps to its limits.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use aegis_protocol::frame::{MAX_MESSAGE_LEN, MAX_SEGMENT_BYTES, MAX_SEGMENT_FRAMES, MAX_UNACKNOWLEDGED};
@@ -13,7 +13,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 use webrtc::data_channel::{DataChannel, DataChannelEvent};
 
-use crate::{LinkError, RawChannel};
+use crate::{LinkError, RawChannel, Route};
 
 /// A handle to a paced channel. It lives until it is closed or its connection is lost.
 #[derive(Clone)]
@@ -38,6 +38,7 @@ pub enum Inbound {
 
 struct Shared {
     raw: Arc<dyn DataChannel>,
+    route: Arc<OnceLock<Route>>,
     inbound: Inbound,
     state: Mutex<State>,
     /// Senders queue here, so that messages go out in the order they were given.
@@ -73,6 +74,7 @@ impl Channel {
         };
         let channel = Self(Arc::new(Shared {
             raw: raw.inner,
+            route: raw.route,
             inbound,
             state: Mutex::new(state),
             outbound: tokio::sync::Mutex::default(),
@@ -143,6 +145,10 @@ impl Channel {
     /// Runs `work` unless the channel closes first.
     pub async fn until_closed<T>(&self, work: impl Future<Output = T>) -> Result<T, LinkError> {
         self.0.closed.run_until_cancelled(work).await.ok_or_else(|| self.error())
+    }
+
+    pub(crate) fn route(&self) -> Route {
+        self.0.route.get().copied().unwrap_or(Route::Direct)
     }
 
     pub(crate) fn error(&self) -> LinkError {

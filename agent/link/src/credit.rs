@@ -6,8 +6,8 @@ use aegis_protocol::frame::MAX_SEGMENT_FRAMES;
 use parking_lot::Mutex;
 use tokio::sync::Notify;
 
-use crate::flight::Flight;
-use crate::{Channel, LinkError};
+use crate::flight::{Flight, Tolerance};
+use crate::{Channel, LinkError, Route};
 
 /// One sender's credit on one channel.
 ///
@@ -25,19 +25,25 @@ struct State {
     flight: Flight,
     open_bytes: u64,
     open_messages: u32,
+    next_turn: Option<Instant>,
 }
 
 impl Credit {
     /// Waits until a message of `len` bytes may go, and says whether it must ask for an
     /// acknowledgement.
     pub async fn spend(&self, channel: &Channel, len: usize) -> Result<bool, LinkError> {
-        while self.must_wait() {
+        let route = channel.route();
+        while self.must_wait(route) {
             channel.until_closed(self.acknowledged.notified()).await?;
+        }
+        if let Some(turn) = self.take_turn(route, len) {
+            channel.until_closed(tokio::time::sleep_until(turn.into())).await?;
         }
         let (limits, mut state) = (channel.limits(), self.state.lock());
         state.open_bytes += len as u64;
         state.open_messages += 1;
-        let is_full = state.open_bytes >= (limits.bytes_per_second() / 4).min(state.flight.segment_bytes())
+        let is_full = state.open_bytes
+            >= (limits.bytes_per_second() / 4).min(state.flight.segment_bytes(route))
             || state.open_messages >= (limits.max_message_rate / 4).min(MAX_SEGMENT_FRAMES);
         if is_full {
             let bytes = std::mem::take(&mut state.open_bytes);
@@ -53,8 +59,18 @@ impl Credit {
         self.acknowledged.notify_one();
     }
 
-    fn must_wait(&self) -> bool {
+    fn must_wait(&self, route: Route) -> bool {
         let state = self.state.lock();
-        state.open_messages == 0 && !state.flight.has_room()
+        state.open_messages == 0 && !state.flight.has_room(route)
+    }
+
+    /// When a message may go, if that is not at once.
+    fn take_turn(&self, route: Route, len: usize) -> Option<Instant> {
+        let (Tolerance { message_len, spacing, .. }, now) = (route.tolerance(), Instant::now());
+        let next_turn = &mut self.state.lock().next_turn;
+        // Timers fire late, so one turn may be made up for.
+        let turn = next_turn.map_or(now, |turn| turn.max(now - spacing));
+        *next_turn = Some(turn + spacing.mul_f64(len as f64 / message_len as f64));
+        (turn > now).then_some(turn)
     }
 }

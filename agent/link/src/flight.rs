@@ -6,15 +6,36 @@
 use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
-use aegis_protocol::frame::{MAX_SEGMENT_BYTES, MAX_UNACKNOWLEDGED};
+use aegis_protocol::frame::{MAX_MESSAGE_LEN, MAX_SEGMENT_BYTES, MAX_UNACKNOWLEDGED};
 
-/// Fits in a browser's UDP buffer.
-const MIN_BYTES: u64 = 128 * 1024;
+use crate::Route;
+
 const MAX_BYTES: u64 = MAX_UNACKNOWLEDGED as u64 * MAX_SEGMENT_BYTES;
-/// Keeps a short path busy while either end waits for a processor.
-const SLACK: Duration = Duration::from_millis(5);
 /// One pause, of a reader or at a rate limit, spoils the rates of all segments in flight.
 const RATES_KEPT: usize = 2 * MAX_UNACKNOWLEDGED;
+
+/// How large a burst a kind of route takes.
+pub struct Tolerance {
+    pub message_len: usize,
+    /// The time from one full message to the next.
+    pub spacing: Duration,
+    min_bytes: u64,
+    /// Keeps a short path busy while either end waits for a processor.
+    slack: Duration,
+}
+
+impl Route {
+    pub(crate) fn tolerance(self) -> Tolerance {
+        let (message_len, spacing_ms, min_bytes, slack_ms) = match self {
+            // A browser's UDP buffer holds the least that is in flight.
+            Self::Direct => (MAX_MESSAGE_LEN, 0, 128 * 1024, 5),
+            // coturn's holds about 50 packets.
+            Self::Relayed => (12 * 1024, 1, 36 * 1024, 0),
+        };
+        let [spacing, slack] = [spacing_ms, slack_ms].map(Duration::from_millis);
+        Tolerance { message_len, spacing, min_bytes, slack }
+    }
+}
 
 /// The segments that await an acknowledgement, and what earlier ones showed of the path.
 #[derive(Debug, Default)]
@@ -34,13 +55,13 @@ struct Segment {
 }
 
 impl Flight {
-    pub fn has_room(&self) -> bool {
-        self.segments.len() < MAX_UNACKNOWLEDGED && self.bytes() < self.allowance()
+    pub fn has_room(&self, route: Route) -> bool {
+        self.segments.len() < MAX_UNACKNOWLEDGED && self.bytes() < self.allowance(route)
     }
 
     /// The size at which to end the next segment.
-    pub fn segment_bytes(&self) -> u64 {
-        self.allowance() / MAX_UNACKNOWLEDGED as u64
+    pub fn segment_bytes(&self, route: Route) -> u64 {
+        self.allowance(route) / MAX_UNACKNOWLEDGED as u64
     }
 
     pub fn send(&mut self, bytes: u64, now: Instant) {
@@ -64,26 +85,28 @@ impl Flight {
 
     /// A round trip and a quarter at the best recent rate. The quarter finds any more room on the
     /// path, and otherwise waits in a queue, which commonly holds a round trip.
-    fn allowance(&self) -> u64 {
-        let time = self.shortest_trip.unwrap_or_default() * 5 / 4 + SLACK;
+    fn allowance(&self, route: Route) -> u64 {
+        let Tolerance { min_bytes, slack, .. } = route.tolerance();
+        let time = self.shortest_trip.unwrap_or_default() * 5 / 4 + slack;
         let rate = self.rates.iter().copied().fold(0.0, f64::max);
-        ((rate * time.as_secs_f64()) as u64).clamp(MIN_BYTES, MAX_BYTES)
+        ((rate * time.as_secs_f64()) as u64).clamp(min_bytes, MAX_BYTES)
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::Route::{Direct, Relayed};
 
     /// Sends 200 segments over a simulated line, and returns when the last was acknowledged.
     fn saturate(flight: &mut Flight, mut now: Instant, bytes_per_second: f64, trip_ms: u64) -> Instant {
         let (mut line_free, mut answers) = (now, VecDeque::new());
         for _ in 0..200 {
-            while !flight.has_room() {
+            while !flight.has_room(Direct) {
                 now = answers.pop_front().unwrap();
                 flight.acknowledge(now);
             }
-            let bytes = flight.segment_bytes();
+            let bytes = flight.segment_bytes(Direct);
             flight.send(bytes, now);
             line_free = line_free.max(now) + Duration::from_secs_f64(bytes as f64 / bytes_per_second);
             answers.push_back(line_free + Duration::from_millis(trip_ms));
@@ -96,7 +119,7 @@ mod tests {
         for (rate, trip_ms) in [(2.5e6, 50), (12.5e6, 50), (5e6, 200), (100e6, 15)] {
             let mut flight = Flight::default();
             saturate(&mut flight, Instant::now(), rate, trip_ms);
-            let times = flight.allowance() as f64 / (rate * trip_ms as f64 / 1000.0);
+            let times = flight.allowance(Direct) as f64 / (rate * trip_ms as f64 / 1000.0);
             assert!((1.0..2.0).contains(&times), "{times} at {rate} bytes/s and {trip_ms} ms");
         }
     }
@@ -105,9 +128,9 @@ mod tests {
     fn the_allowance_follows_a_line_that_slows_down_and_keeps_to_its_bounds() {
         let mut flight = Flight::default();
         let now = saturate(&mut flight, Instant::now(), 1e9, 100);
-        assert_eq!(flight.segment_bytes(), MAX_SEGMENT_BYTES);
+        assert_eq!(flight.segment_bytes(Direct), MAX_SEGMENT_BYTES);
         saturate(&mut flight, now, 1e5, 100);
-        assert_eq!(flight.allowance(), MIN_BYTES);
+        assert_eq!([Direct, Relayed].map(|route| flight.allowance(route) >> 10), [128, 36]);
     }
 
     #[test]
@@ -115,6 +138,6 @@ mod tests {
         let (mut flight, now) = (Flight::default(), Instant::now());
         (0..10).for_each(|_| flight.acknowledge(now));
         (0..MAX_UNACKNOWLEDGED).for_each(|_| flight.send(1, now));
-        assert!(!flight.has_room());
+        assert!(!flight.has_room(Direct));
     }
 }

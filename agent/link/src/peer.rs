@@ -1,7 +1,7 @@
 //! One WebRTC connection.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use aegis_protocol::grant::IceServer;
@@ -47,6 +47,7 @@ pub struct Peer {
     witness: Arc<Witness>,
     connected: CancellationToken,
     lost: CancellationToken,
+    route: Arc<OnceLock<Route>>,
     remote_candidates: AtomicUsize,
     /// The address and port of each relay candidate among them, as SDP spells those.
     remote_relays: Mutex<Vec<String>>,
@@ -65,6 +66,8 @@ pub struct PeerEvents {
 pub struct RawChannel {
     pub(crate) inner: Arc<dyn DataChannel>,
     pub(crate) lost: CancellationToken,
+    /// Known once the connection is up.
+    pub(crate) route: Arc<OnceLock<Route>>,
 }
 
 /// How packets travel between the peers.
@@ -106,6 +109,7 @@ impl Peer {
             channel_count: AtomicUsize::new(0),
             connected: CancellationToken::new(),
             lost: CancellationToken::new(),
+            route: Arc::default(),
         });
         let addresses = network.local_addresses()?;
         let witness = Arc::new(Witness::new(crypto::default_provider().map_err(setup)?));
@@ -151,6 +155,7 @@ impl Peer {
             witness,
             connected: handler.connected.clone(),
             lost: handler.lost.clone(),
+            route: handler.route.clone(),
             remote_candidates: AtomicUsize::new(0),
             remote_relays: Mutex::default(),
         };
@@ -160,7 +165,7 @@ impl Peer {
     /// Opens an ordered, reliable channel in-band.
     pub async fn open(&self, label: &str) -> Result<RawChannel, LinkError> {
         let inner = self.connection.create_data_channel(label, None).await.map_err(setup)?;
-        Ok(RawChannel { inner, lost: self.lost.clone() })
+        Ok(RawChannel { inner, lost: self.lost.clone(), route: self.route.clone() })
     }
 
     /// Makes an offer that carries this machine's own addresses. Open channels first.
@@ -206,6 +211,9 @@ impl Peer {
         let leaf = chain.first().filter(|leaf| self.witness.proves(leaf));
         let leaf =
             leaf.ok_or_else(|| LinkError::Protocol("it did not prove that it holds a certificate".into()))?;
+        if let Some(route) = self.route().await {
+            self.route.get_or_init(|| route);
+        }
         Ok(Fingerprint::of_certificate(leaf))
     }
 
@@ -317,6 +325,7 @@ struct Handler {
     channel_count: AtomicUsize,
     connected: CancellationToken,
     lost: CancellationToken,
+    route: Arc<OnceLock<Route>>,
 }
 
 #[async_trait::async_trait]
@@ -342,7 +351,8 @@ impl PeerConnectionEventHandler for Handler {
         if self.channel_count.fetch_add(1, Ordering::Relaxed) >= MAX_CHANNELS {
             self.lost.cancel();
         }
-        let _ = self.channels.try_send(RawChannel { inner, lost: self.lost.clone() });
+        let _ =
+            self.channels.try_send(RawChannel { inner, lost: self.lost.clone(), route: self.route.clone() });
     }
 }
 

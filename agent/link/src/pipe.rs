@@ -50,7 +50,7 @@ impl Pipe {
 
     /// The most bytes to put in the next frame.
     pub fn chunk_len(&self) -> usize {
-        frame::message_len(self.channel.limits()) - 1
+        frame::message_len(self.channel.limits()).min(self.channel.route().tolerance().message_len) - 1
     }
 
     /// Sends a frame. Nothing more may be sent if this is cancelled.
