@@ -88,8 +88,9 @@ export function terminals(world) {
       const onOutput = (bytes) => paused.then(() => (total += bytes.length));
       const { terminal } = await kit.start(client, "head -c 8000000 /dev/zero", { onOutput, timeoutSecs: 5 });
       const frames = () => kit.wire.filter(({ way, label }) => way === "received" && label === "pty");
+      // Two segments fill the least that a sender has in flight. A refresh shows that time has passed.
       await kit.until(
-        () => frames().filter(({ first }) => first & 0x80).length >= 4 && terminal.session.refreshes > 0,
+        () => frames().filter(({ first }) => first & 0x80).length >= 2 && terminal.session.refreshes > 0,
       );
       const held = frames().reduce((sum, frame) => sum + frame.length, 0);
       resume();
