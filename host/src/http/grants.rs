@@ -1,5 +1,7 @@
 //! The routes that take a user's credential.
 
+use std::pin::pin;
+
 use aegis_protocol::api::{Caller, GrantReply, GrantRequest, Problem, RefreshRequest};
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -28,7 +30,8 @@ pub async fn request(
     headers: HeaderMap,
     body: Payload,
 ) -> Result<Json<GrantReply>, ApiError> {
-    let attempt = async { host.request_grant(asker(&host, visitor, &headers)?, body.json()?).await };
+    // Passed by value, this large future would be stored three times over, and copied with each request.
+    let attempt = pin!(async { host.request_grant(asker(&host, visitor, &headers)?, body.json()?).await });
     host.throttle.guard(Guesser::User, visitor.address, attempt).await.map(Json)
 }
 
