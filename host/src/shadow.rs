@@ -16,6 +16,7 @@ use crate::policy::{Evaluation, Name, Outcome, PolicySet, ShadowCall, World};
 use crate::store::MemoryStore;
 
 const QUEUE_LEN: usize = 1024;
+const NICENESS: i32 = 5;
 
 pub struct Shadow {
     queue: mpsc::Sender<Work>,
@@ -51,7 +52,7 @@ impl Shadow {
         };
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         std::thread::Builder::new().name("shadow".into()).spawn(move || {
-            crate::policy::yield_to_requests();
+            crate::policy::yield_to_requests(NICENESS);
             runtime.block_on(async {
                 while let Some(work) = pending.recv().await {
                     worker.perform(work).await;

@@ -63,10 +63,10 @@ impl Runtime {
     }
 }
 
-/// Lowers this thread's priority, and that of threads it starts, below that of serving requests.
-pub fn yield_to_requests() {
+/// Lowers this thread's priority, and that of threads it starts, to `niceness`.
+pub fn yield_to_requests(niceness: i32) {
     #[cfg(target_os = "linux")]
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 5);
+    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), niceness);
 }
 
 /// An error of wasmtime's with its causes, on one line of bounded length.

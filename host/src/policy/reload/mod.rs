@@ -17,6 +17,9 @@ use self::watch::Watch;
 use super::{Loader, PolicySet, yield_to_requests};
 use crate::metrics::Metrics;
 
+/// On a saturated core a compile gets two fifths of the time: a change may be the cure for the load.
+const NICENESS: i32 = 2;
+
 /// The live policies.
 pub struct Policies {
     current: ArcSwap<PolicySet>,
@@ -41,7 +44,7 @@ impl Policies {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         // Compiling happens here, and never on a thread that serves requests.
         std::thread::Builder::new().name("policy-loader".into()).spawn(move || {
-            yield_to_requests();
+            yield_to_requests(NICENESS);
             runtime.block_on(async {
                 let loaded = loader.load().await.map(|set| {
                     let current = ArcSwap::from_pointee(PolicySet { generation: 1, ..set });
