@@ -1,4 +1,4 @@
-//! Every Aegis program in one binary, chosen by the name it is called by.
+//! Every Aegis program but the host in one binary, chosen by the name it is called by.
 //!
 //! The tests run these as real processes. They differ from the shipped programs in one way: the
 //! agent is given its trusted keys in `TESTBED_TRUSTED_KEYS`, so that each test can have its own.
@@ -12,7 +12,6 @@ fn main() -> ExitCode {
     match called_as.file_name().and_then(|name| name.to_str()) {
         Some("aegis") => aegis_client::cli::main(),
         Some("aegis-agent") => aegis_agent::cli::main(std::env::var("TESTBED_TRUSTED_KEYS").ok().as_deref()),
-        Some("aegis-host") => aegis_host::cli::main(),
         Some("aegis-keygen") => aegis_host::cli::keygen::main(),
         _ => {
             eprintln!("this program is for the end-to-end tests; try `cargo run --example demo`");

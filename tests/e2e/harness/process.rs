@@ -45,8 +45,14 @@ pub fn programs() -> &'static Path {
     static FOLDER: LazyLock<PathBuf> = LazyLock::new(|| {
         let folder = Path::new(env!("CARGO_TARGET_TMPDIR")).join("bin");
         fs::create_dir_all(&folder).unwrap();
+        let (host, others) = (env!("CARGO_BIN_EXE_aegis-testbed-host"), env!("CARGO_BIN_EXE_aegis-testbed"));
         for name in ["aegis", "aegis-agent", "aegis-host", "aegis-keygen"] {
-            let _ = std::os::unix::fs::symlink(env!("CARGO_BIN_EXE_aegis-testbed"), folder.join(name));
+            let (program, link) = (if name == "aegis-host" { host } else { others }, folder.join(name));
+            // Another profile's programs may be linked here.
+            if fs::read_link(&link).is_ok_and(|linked| linked != Path::new(program)) {
+                let _ = fs::remove_file(&link);
+            }
+            let _ = std::os::unix::fs::symlink(program, link);
         }
         folder
     });
