@@ -9,7 +9,7 @@ use wasmtime::{Store, Trap, UpdateDeadline};
 
 use super::capability::{Capabilities, Guest, LogLine, Scope};
 use super::module::Module;
-use super::runtime::Runtime;
+use super::runtime::{Runtime, Ticking};
 use super::types::{
     self, AuthnRequest, AuthnVerdict, ChannelsRequest, ChannelsVerdict, IceRequest, IceVerdict, QuotaRequest,
     QuotaVerdict,
@@ -38,21 +38,16 @@ enum Entry {
 
 impl Instance {
     pub async fn new(module: &Module, capabilities: Arc<Capabilities>) -> Result<Self, Fault> {
-        let (runtime, ticking) = (module.runtime.clone(), module.runtime.clone());
+        let runtime = module.runtime.clone();
         let mut store = Store::new(&runtime.engine, Guest::new(capabilities));
         store.limiter(|guest| &mut guest.memory);
         store.set_hostcall_fuel(MAX_TRANSFER_LEN);
         // Yielding lets other requests run, and lets the caller's timeout drop this call.
-        store.epoch_deadline_callback(move |_| {
-            let ticking = ticking.clone();
-            let pause = async move {
-                tokio::task::yield_now().await;
-                ticking.keep_ticking();
-            };
-            Ok(UpdateDeadline::YieldCustom(1, Box::pin(pause)))
+        store.epoch_deadline_callback(|_| {
+            Ok(UpdateDeadline::YieldCustom(1, Box::pin(tokio::task::yield_now())))
         });
         store.set_epoch_deadline(1);
-        runtime.keep_ticking();
+        let _ticking = runtime.keep_ticking();
         let exports = module.prepared.instantiate_async(&mut store).await.map_err(fault)?;
         let (name, at) = (module.decision.export(), &mut store);
         let entry = match module.decision {
@@ -69,7 +64,7 @@ impl Instance {
             .exports
             .get_typed_func::<(), (String,)>(&mut self.store, "settings-schema")
             .map_err(fault)?;
-        self.begin(None);
+        let _ticking = self.begin(None);
         Ok(export.call_async(&mut self.store, ()).await.map_err(fault)?.0)
     }
 
@@ -78,7 +73,7 @@ impl Instance {
             .exports
             .get_typed_func::<_, (Result<(), String>,)>(&mut self.store, "configure")
             .map_err(fault)?;
-        self.begin(None);
+        let _ticking = self.begin(None);
         let (called, logs) = (export.call_async(&mut self.store, (settings,)).await, self.finish());
         let (accepted,) = called.map_err(fault).map_err(|mut fault| {
             // The last line of a traceback says what went wrong.
@@ -90,7 +85,7 @@ impl Instance {
 
     /// After an error, or if this is dropped half-way, the instance must not be used again.
     pub async fn decide(&mut self, question: &Question, scope: &Arc<Scope>) -> Result<Verdict, Fault> {
-        self.begin(Some(scope.clone()));
+        let _ticking = self.begin(Some(scope.clone()));
         let message = |text: String| cut(&question.scrub(text), MAX_MESSAGE_LEN).to_owned();
         let refused = |refusal: types::Refusal| Verdict::Refused {
             message: message(refusal.message),
@@ -144,10 +139,10 @@ impl Instance {
         self.store.data().memory.is_nearly_full()
     }
 
-    fn begin(&mut self, scope: Option<Arc<Scope>>) {
+    fn begin(&mut self, scope: Option<Arc<Scope>>) -> Ticking {
         self.store.data_mut().begin(scope);
         self.store.set_epoch_deadline(1);
-        self.runtime.keep_ticking();
+        self.runtime.keep_ticking()
     }
 }
 

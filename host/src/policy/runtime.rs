@@ -4,7 +4,6 @@ use std::fs::DirBuilder;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::{self, Thread};
 use std::time::Duration;
 
@@ -28,8 +27,14 @@ pub struct Runtime {
     pub engine: Engine,
     pub linker: Linker<Guest>,
     ticker: Thread,
-    /// Set by running guests. The ticker sleeps when a tick passes without one.
-    in_use: Arc<AtomicBool>,
+    /// Every call under way holds a clone. The ticker sleeps while there is none.
+    calls: Arc<()>,
+}
+
+/// Epoch deadlines come for as long as this lives.
+#[must_use]
+pub struct Ticking {
+    _call: Arc<()>,
 }
 
 impl Runtime {
@@ -40,26 +45,25 @@ impl Runtime {
         wasmtime_wasi::p2::add_to_linker_async(&mut linker).map_err(brief)?;
         bindings::Imports::add_to_linker::<_, HasSelf<_>>(&mut linker, |guest| guest).map_err(brief)?;
 
-        let in_use = Arc::new(AtomicBool::new(false));
-        let (weak, used) = (engine.weak(), in_use.clone());
+        let calls = Arc::new(());
+        let (weak, holders) = (engine.weak(), Arc::downgrade(&calls));
         let ticker = thread::Builder::new().name("policy-clock".into()).spawn(move || {
             loop {
                 thread::sleep(TICK);
-                let was_used = used.swap(false, Ordering::SeqCst);
                 let Some(()) = weak.upgrade().map(|engine| engine.increment_epoch()) else { return };
-                if !was_used {
+                if holders.strong_count() == 1 {
                     thread::park();
                 }
             }
         })?;
-        Ok(Arc::new(Self { engine, linker, ticker: ticker.thread().clone(), in_use }))
+        Ok(Arc::new(Self { engine, linker, ticker: ticker.thread().clone(), calls }))
     }
 
-    /// Call this after setting a guest's epoch deadline, so that the deadline will come.
-    pub fn keep_ticking(&self) {
-        if !self.in_use.load(Ordering::SeqCst) && !self.in_use.swap(true, Ordering::SeqCst) {
-            self.ticker.unpark();
-        }
+    /// Hold this through a whole call: wasmtime sets a new deadline after each yield, at any time.
+    pub fn keep_ticking(&self) -> Ticking {
+        let ticking = Ticking { _call: self.calls.clone() };
+        self.ticker.unpark();
+        ticking
     }
 }
 
@@ -105,4 +109,34 @@ fn cache(folder: &Path) -> Option<Cache> {
         Cache::new(settings).map_err(brief)
     };
     open().inspect_err(|error| warn!("cannot keep compiled policies in {}: {error:#}", folder.display())).ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use wasmtime::{Instance, Module, Store, Trap};
+
+    use super::*;
+
+    /// A module that exports the empty function `f`.
+    const EMPTY: &[u8] =
+        b"\0asm\x01\0\0\0\x01\x04\x01\x60\0\0\x03\x02\x01\0\x07\x05\x01\x01f\0\0\x0a\x04\x01\x02\0\x0b";
+
+    #[test]
+    fn a_deadline_that_is_set_late_in_a_call_still_comes() {
+        let runtime = Runtime::new(None).unwrap();
+        let (module, mut store) =
+            (Module::from_binary(&runtime.engine, EMPTY).unwrap(), Store::new(&runtime.engine, ()));
+        store.set_epoch_deadline(1000);
+        let instance = Instance::new(&mut store, &module, &[]).unwrap();
+        let function = instance.get_typed_func::<(), ()>(&mut store, "f").unwrap();
+
+        let _ticking = runtime.keep_ticking();
+        thread::sleep(50 * TICK);
+        store.set_epoch_deadline(1);
+        let stopped = (0..10_000).find_map(|_| {
+            thread::sleep(TICK);
+            function.call(&mut store, ()).err()?.downcast::<Trap>().ok()
+        });
+        assert_eq!(stopped, Some(Trap::Interrupt));
+    }
 }
