@@ -176,7 +176,7 @@ impl FromRequestParts<Arc<Host>> for Admin {
             host.access.admin_secret.as_ref().is_some_and(|secret| presents(&parts.headers, secret));
         let address = parts.extensions.get::<Visitor>().ok_or_else(refusal)?.address;
         host.throttle
-            .guard(Guesser::Admin, address, async { is_admin.then_some(Self).ok_or_else(refusal) })
+            .guard(Guesser::Admin, address, async || is_admin.then_some(Self).ok_or_else(refusal))
             .await
     }
 }

@@ -44,7 +44,7 @@ async fn authenticate(
     headers: &HeaderMap,
     content: &[u8],
 ) -> Result<AgentId, ApiError> {
-    let has_secret = async {
+    let has_secret = async || {
         let wrong = || ApiError::unauthenticated("AGENT_AUTH_SECRET is not the host's");
         presents(headers, &host.access.agent_secret).then_some(()).ok_or_else(wrong)
     };

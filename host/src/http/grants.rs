@@ -1,7 +1,5 @@
 //! The routes that take a user's credential.
 
-use std::pin::pin;
-
 use aegis_protocol::api::{Caller, GrantReply, GrantRequest, Problem, RefreshRequest};
 use axum::extract::State;
 use axum::http::HeaderMap;
@@ -30,8 +28,7 @@ pub async fn request(
     headers: HeaderMap,
     body: Payload,
 ) -> Result<Json<GrantReply>, ApiError> {
-    // Passed by value, this large future would be stored three times over, and copied with each request.
-    let attempt = pin!(async { host.request_grant(asker(&host, visitor, &headers)?, body.json()?).await });
+    let attempt = async || host.request_grant(asker(&host, visitor, &headers)?, body.json()?).await;
     host.throttle.guard(Guesser::User, visitor.address, attempt).await.map(Json)
 }
 
@@ -50,7 +47,7 @@ pub async fn refresh(
 ) -> Result<Json<GrantReply>, ApiError> {
     let request: RefreshRequest = body.json()?;
     let old = current_grant(&host, request.grant.expose())?;
-    let attempt = async { host.refresh_grant(asker(&host, visitor, &headers)?, &old, &request).await };
+    let attempt = async || host.refresh_grant(asker(&host, visitor, &headers)?, &old, &request).await;
     host.throttle.guard(Guesser::GrantHolder(&old.user_id), visitor.address, attempt).await.map(Json)
 }
 
@@ -66,7 +63,7 @@ pub async fn whoami(
     Extension(visitor): Extension<Visitor>,
     headers: HeaderMap,
 ) -> Result<Json<Caller>, ApiError> {
-    let attempt = async { host.whoami(asker(&host, visitor, &headers)?).await };
+    let attempt = async || host.whoami(asker(&host, visitor, &headers)?).await;
     host.throttle.guard(Guesser::User, visitor.address, attempt).await.map(Json)
 }
 

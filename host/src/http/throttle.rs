@@ -38,11 +38,13 @@ impl LoginThrottle {
     }
 
     /// Runs `attempt` unless the guesser has failed too often, and counts it if it ends in 401.
+    ///
+    /// It is a closure because a future passed in would be stored three times over, and a grant's is large.
     pub async fn guard<T>(
         &self,
         guesser: Guesser<'_>,
         address: IpAddr,
-        attempt: impl Future<Output = Result<T, ApiError>>,
+        attempt: impl AsyncFnOnce() -> Result<T, ApiError>,
     ) -> Result<T, ApiError> {
         let (slot, now) = (
             &self.slots[self.hasher.hash_one((guesser, counted_as(address))) as usize % SLOTS],
@@ -61,7 +63,7 @@ impl LoginThrottle {
                 (until - now) as u32,
             ));
         }
-        let result = attempt.await;
+        let result = attempt().await;
         if result.as_ref().is_err_and(|error| error.status == StatusCode::UNAUTHORIZED) {
             slot.update(Ordering::Relaxed, Ordering::Relaxed, |packed| {
                 running(packed).map_or((now + PERIOD_SECS) << 24, |_| packed) + 1
